@@ -1,0 +1,29 @@
+"""Randomized CP tensor decomposition for TensorLy."""
+
+from . import datasets, plot
+from .compression import compress
+from .decomposition import randomized_parafac
+from .estimator import RandomizedParafac
+from .projection import project
+from .result import CompressedTensor, RandomizedCPTensor
+from .selection import rank_sweep
+from .storage import load_cp, save_cp
+from .theory import compression_ratio, error_bound
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CompressedTensor",
+    "RandomizedCPTensor",
+    "RandomizedParafac",
+    "compress",
+    "compression_ratio",
+    "datasets",
+    "error_bound",
+    "load_cp",
+    "plot",
+    "project",
+    "randomized_parafac",
+    "rank_sweep",
+    "save_cp",
+]

@@ -1,0 +1,100 @@
+"""Small matrix helpers, written with TensorLy's operations.
+
+Inside the package a factor is stored as rank × length, one component per row (the
+transpose of TensorLy's layout), in double precision, with the weights absorbed.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import tensorly as tl
+
+from ._backend import Array, adopt, cast, dtype_name, is_complex
+
+Factors: TypeAlias = list[Array]
+
+#: Added to divisors that may be zero. Data is scaled so that this is negligible.
+TINY = 1e-150
+
+
+def epsilon(array: Array) -> float:
+    return 2.0**-23 if dtype_name(array) in ("float32", "complex64") else 2.0**-52
+
+
+def double(array: Array) -> Array:
+    return cast(array, "complex128" if is_complex(array) else "float64")
+
+
+def constant(values: np.ndarray, like: Array) -> Array:
+    """Move host values beside `like`, in double precision."""
+    dtype = "complex128" if is_complex(like) else "float64"
+    return adopt(values.astype(dtype, copy=False), like)
+
+
+def conj(array: Array) -> Array:
+    # NumPy's conjugate copies a real array.
+    return tl.conj(array) if is_complex(array) else array
+
+
+def adjoint(matrix: Array) -> Array:
+    return conj(tl.transpose(matrix))
+
+
+def hadamard(matrices: Iterable[Array]) -> Array:
+    return functools.reduce(operator.mul, matrices)
+
+
+def gram(factor: Array) -> Array:
+    """Inner products between the components of one factor."""
+    return tl.matmul(conj(factor), tl.transpose(factor))
+
+
+def row_energies(matrix: Array) -> Array:
+    return tl.matmul(conj(matrix)[:, None, :], matrix[:, :, None])[:, 0, 0].real
+
+
+def row_norms(factor: Array) -> Array:
+    return tl.sqrt(row_energies(factor))
+
+
+def unit_rows(factor: Array) -> Array:
+    return factor / (row_norms(factor) + TINY)[:, None]
+
+
+def khatri_rao(factors: Sequence[Array]) -> Array:
+    """Flatten each component's outer product into a row, last factor fastest."""
+    product = factors[0]
+    for factor in factors[1:]:
+        outer = product[:, :, None] * factor[:, None, :]
+        product = tl.reshape(outer, (factor.shape[0], -1))
+    return product
+
+
+def orthonormal(matrix: Array) -> Array:
+    """An orthonormal basis of the columns, in double precision."""
+    return tl.qr(double(matrix))[0]
+
+
+def leading_vectors(matrix: Array, count: int) -> Array:
+    """Up to `count` leading left singular vectors, from the smaller Gram matrix."""
+    rows, columns = matrix.shape
+    if rows > columns:
+        right = leading_vectors(adjoint(matrix), count)
+        return orthonormal(tl.matmul(double(matrix), right))
+    vectors = tl.eigh(double(tl.matmul(matrix, adjoint(matrix))))[1]
+    return tl.flip(vectors, axis=1)[:, :count]
+
+
+def balance(factors: Factors, modes: Sequence[int]) -> Factors:
+    """Give each component the same norm in all of `modes`; the model is unchanged."""
+    norms = {mode: row_norms(factors[mode]) for mode in modes}
+    share = hadamard(norm ** (1 / len(modes)) for norm in norms.values())
+    balanced = list(factors)
+    for mode, norm in norms.items():
+        # A vanished component keeps its other vectors, from which it can revive.
+        change = tl.where(share > 0, share / (norm + TINY), 1.0)
+        balanced[mode] = factors[mode] * change[:, None]
+    return balanced

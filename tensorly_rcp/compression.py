@@ -1,0 +1,83 @@
+"""The public face of compression."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from . import _backend, planning
+from . import _validation as check
+from ._inputs import open_source
+from ._progress import progress
+from .ranges import compress_operand
+from .result import CompressedTensor, compressed_tensor
+
+
+def compress(
+    tensor: Any,
+    rank: int | float | str,
+    *,
+    n_oversamples: int | Sequence[int] | str = 10,
+    n_power_iter: int | str = 2,
+    modes: Sequence[int] | None = None,
+    sketch: str = "gaussian",
+    random_state: Any = None,
+    verbose: bool | int = False,
+    max_memory: int | str | None = None,
+) -> CompressedTensor:
+    """Compress a tensor to a small core and one orthonormal basis per mode.
+
+    This is Algorithm 1 of Erichson et al. Pass the result to `randomized_parafac` or
+    `rank_sweep` in place of the data, so that one compression serves many fits.
+
+    Parameters
+    ----------
+    tensor : array-like
+        The data, of any kind that `randomized_parafac` takes, with no hidden entries.
+    rank : int, float or "same"
+        The largest CP rank that will be fitted.
+    n_oversamples : int, list of int or "auto", default 10
+        A compressed mode gets length ``rank + n_oversamples``. One for all modes, or
+        one per mode.
+    n_power_iter : int or "auto", default 2
+        Power iterations. Each costs two passes and filters out more noise.
+    modes : list of int, optional
+        The modes to compress; all by default. A mode that would not get shorter is
+        left alone.
+    sketch : {"gaussian", "uniform", "sobol", "khatri_rao", "columns"}
+        The kind of random test matrix.
+    random_state : int, RandomState or Generator, optional
+        Seeds every random draw.
+    verbose : bool, default False
+        Show progress.
+    max_memory : int or str, optional
+        Bound on working memory, as in `randomized_parafac`.
+
+    Returns
+    -------
+    CompressedTensor
+
+    Examples
+    --------
+    >>> from tensorly_rcp import compress, datasets
+    >>> tensor, _ = datasets.low_rank((60, 50, 8), 3, random_state=0)
+    >>> small = compress(tensor, 3, random_state=0)
+    >>> small.core.shape, small.error < 1e-10
+    ((13, 13, 8), True)
+    """
+    given = dict(locals())
+    source = open_source(tensor, max_memory=max_memory)
+    components = check.rank(rank, source.shape)
+    plan = planning.make_plan(source, components, given, "modes")
+    rng, verbose = check.generator(random_state), check.flag(verbose, "verbose")
+    needs = planning.needs(source, plan, min(components, max(source.shape)), True)
+    with _backend.use(source.backend), progress(verbose, "compress", 1) as advance:
+        data = source.load(needs, verbose)
+        if data.has_gaps:
+            raise ValueError(
+                "tensor has hidden entries, which compress cannot fill; pass it to "
+                "randomized_parafac or rank_sweep instead."
+            )
+        approximation = compress_operand(data, plan, rng).approximation
+        error = math.sqrt(approximation.lost / (approximation.energy or 1.0))
+        advance(error)
+        return compressed_tensor(approximation, data.scale, source.dtype, error)

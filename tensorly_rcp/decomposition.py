@@ -1,0 +1,137 @@
+"""The pipeline: check, compress, start, solve, lift, refine, report."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from . import _backend, planning
+from . import _validation as check
+from ._inputs import open_source
+from ._options import check_options
+from ._progress import Stopwatch
+from .problem import Problem, compress_for_fit
+from .refinement import lifted, refine
+from .reporting import report
+from .restarts import solve_starts
+
+
+def randomized_parafac(
+    tensor: Any,
+    rank: int | float | str,
+    *,
+    method: str = "als",
+    n_oversamples: int | Sequence[int] | str = "auto",
+    n_power_iter: int | str = "auto",
+    compress_modes: Sequence[int] | None = None,
+    sketch: str = "gaussian",
+    init: Any = "auto",
+    n_starts: int | str = "auto",
+    n_iter_max: int = 1000,
+    tol: float | str | None = "auto",
+    n_refine: int | str = "auto",
+    mask: Any = None,
+    non_negative: bool | Sequence[int] = False,
+    fixed_modes: Sequence[int] | None = None,
+    l2_reg: float = 0.0,
+    normalize_factors: bool = False,
+    random_state: Any = None,
+    verbose: bool | int = False,
+    callback: Callable[..., Any] | None = None,
+    return_errors: bool = False,
+    max_memory: int | str | None = None,
+) -> Any:
+    """Fit a CP model by compressing the tensor, fitting the core, and lifting back.
+
+    Parameters
+    ----------
+    tensor : array-like, CompressedTensor or TuckerTensor
+        Dense data with two or more modes. A torch or JAX tensor runs on its own
+        backend and device, detached from any gradient; anything else runs on
+        TensorLy's active backend. A memmap, an HDF5 dataset, a Zarr or Dask array,
+        or any object with ``shape``, ``dtype`` and slicing is read block by block.
+    rank : int, float or "same"
+        The number of components. As in TensorLy, a fraction up to 1 sets the number
+        of parameters relative to the number of entries, and "same" is 1.0.
+    method : {"als", "bcd", "deflation"}, default "als"
+        Alternating least squares; block coordinate descent over the terms, started
+        by deflation; or deflation alone, one rank-one term at a time.
+    n_oversamples : int, list of int or "auto"
+        A compressed mode gets length ``rank + n_oversamples``.
+    n_power_iter : int or "auto"
+        Power iterations in compression. Only "auto" may work from a sample.
+    compress_modes : list of int, optional
+        The modes to compress; by default each that gets shorter. ``[]`` fits the
+        tensor as it is.
+    sketch : {"gaussian", "uniform", "sobol", "khatri_rao", "columns"}
+        The kind of random test matrix.
+    init : {"auto", "svd", "gevd", "random"} or CP tensor
+        The first start. "auto" tries "gevd" and "svd". Any further start is random.
+    n_starts : int or "auto"
+        Starts to solve on the core; the best is kept.
+    n_iter_max : int, default 1000
+        Most iterations per start (per term for "deflation"). Automatic refinement
+        counts towards it; an explicit `n_refine` comes on top.
+    tol : float, None or "auto"
+        Stop when an iteration changes the relative error by less than this. 0 or
+        None runs every iteration. "auto" stops on a plateau.
+    n_refine : int or "auto"
+        Most sweeps on the full tensor after lifting. 0 is the paper's method.
+    mask : array-like, optional
+        True or 1 where an entry is observed. Hidden entries may hold anything.
+    non_negative : bool or list of int, default False
+        Keep all factors, or those of the listed modes, non-negative.
+    fixed_modes : list of int, optional
+        Modes whose factors are taken from `init` and returned unchanged.
+    l2_reg : float, default 0
+        Add this times the factors' squared entries to the squared error.
+    normalize_factors : bool, default False
+        Return unit columns and their weights. Otherwise the weights are all 1.
+    random_state : int, RandomState or Generator, optional
+        Seeds every random draw. NumPy's global state is neither read nor changed.
+    verbose : bool, default False
+        Show progress.
+    callback : callable, optional
+        Called as ``callback(cp, error)`` on the best start and after each of its
+        iterations. Return True to stop.
+    return_errors : bool, default False
+        Also return the list of relative errors, one per iteration.
+    max_memory : int or str, optional
+        Bound on working memory, in bytes or as text such as "2GB". The default is
+        1GB for data that is not in memory, and no bound for data that is.
+
+    Returns
+    -------
+    cp : RandomizedCPTensor
+        A TensorLy `CPTensor` with a ``report``. Unless `init` is a CP tensor, the
+        components come largest first, and each vector's largest entry is positive
+        except in the last unconstrained mode.
+    errors : list of float
+        Only if `return_errors` is true.
+
+    Examples
+    --------
+    >>> from tensorly_rcp import datasets, randomized_parafac
+    >>> tensor, _ = datasets.low_rank((80, 70, 60), 5, noise=0.1, random_state=0)
+    >>> cp = randomized_parafac(tensor, 5, random_state=0)
+    >>> [factor.shape for factor in cp.factors]
+    [(80, 5), (70, 5), (60, 5)]
+    >>> round(cp.report.relative_error, 2), cp.report.converged
+    (0.1, True)
+    """
+    given, clock = dict(locals()), Stopwatch()
+    source = open_source(tensor, mask, max_memory, compressed=True)
+    options = check_options(source, rank, given)
+    rng = check.generator(random_state)
+    return_errors = check.flag(return_errors, "return_errors")
+    with _backend.use(source.backend):
+        needs = planning.needs(source, options.plan, options.rank)
+        data = source.load(needs, options.verbose)
+        clock.lap("check")
+        compression = compress_for_fit(data, options, rng)
+        clock.lap("compress")
+        problem = Problem(data, compression, options, int(rng.integers(2**31)))
+        run = solve_starts(problem, rng)[0]
+        clock.lap("solve")
+        run = refine(problem, lifted(problem, run))
+        clock.lap("refine")
+        cp = report(problem, run, clock.seconds)
+    return (cp, list(cp.report.errors)) if return_errors else cp

@@ -1,0 +1,1 @@
+"""The kinds of tensor that a solver can fit, all behind `base.Operand`."""

@@ -1,0 +1,68 @@
+"""What every operand offers to the solvers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+from .._backend import Array
+from .._linalg import Factors, epsilon
+
+
+class Operand(ABC):
+    """A tensor known through its norm and its products with a CP model."""
+
+    #: The caller's values are `scale` times this operand's.
+    scale: float = 1.0
+    #: Whether each use reads the data again, block by block.
+    streams: bool = False
+    #: Whether some entries are hidden.
+    has_gaps: bool = False
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    @abstractmethod
+    def like(self) -> Array:
+        """An array with this operand's type and device."""
+
+    @property
+    @abstractmethod
+    def energy(self) -> float:
+        """The squared norm, over observed entries."""
+
+    @abstractmethod
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        """Yield each of `modes` with its MTTKRP (rank × length, double precision).
+
+        The caller may replace a mode's factor in `factors` before it asks for the
+        next product, which then uses the new factor. That lets an operand share
+        work between the modes of a sweep.
+        """
+
+    @abstractmethod
+    def residual(self, factors: Factors) -> float:
+        """The squared distance to a model, summed directly over observed entries."""
+
+    def filled(self, factors: Factors) -> "Operand":
+        """This operand, with a model's values in place of any hidden entries."""
+        return self
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def relative(self, squared_error: float) -> float:
+        """Turn a squared distance into a relative error (absolute if all is zero)."""
+        return math.sqrt(max(squared_error, 0.0) / (self.energy or 1.0))
+
+    def resolves(self, difference: float, terms: float = 0.0) -> bool:
+        """Whether a squared error found by subtraction has kept half of its digits.
+
+        `terms` is the energy of the model's components, which exceeds the data's
+        when they cancel each other.
+        """
+        return difference > 4 * epsilon(self.like) ** 0.5 * max(self.energy, terms)

@@ -1,0 +1,109 @@
+"""Cut a tensor into blocks, and add up what a kernel computes from each."""
+
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._backend import Array, to_host
+from .._linalg import Factors
+from .base import Operand
+
+Window: TypeAlias = tuple[slice, ...]
+#: One block's share of each result: the values, and their offset along each axis.
+Shares: TypeAlias = Sequence[tuple[Array, tuple[int, ...]]]
+Kernel: TypeAlias = Callable[[Any, Window], Shares]
+
+
+class Blocked(Operand):
+    """An operand whose entries can be visited."""
+
+    #: The modes in storage order, slowest first.
+    axes: tuple[int, ...]
+
+    @abstractmethod
+    def sum_blocks(self, kernel: Kernel, label: str) -> list[np.ndarray]:
+        """Make one pass, adding up ``kernel(block, window)`` over all blocks."""
+
+
+class Totals:
+    """Running float64 sums of shares, each only as large as what was added to it."""
+
+    def __init__(self) -> None:
+        self._parts: dict[tuple[int, tuple[int, ...]], np.ndarray] = {}
+        #: The norm of the blocks, on a pass that measures it.
+        self.norm = 0.0
+
+    def add(self, shares: Shares) -> None:
+        for result, (values, offset) in enumerate(shares):
+            self._add((result, offset), to_host(values))
+
+    def merge(self, other: "Totals") -> None:
+        self.norm = math.hypot(self.norm, other.norm)
+        for key, values in other._parts.items():
+            self._add(key, values)
+
+    def _add(self, key: tuple[int, tuple[int, ...]], values: np.ndarray) -> None:
+        if key in self._parts:
+            self._parts[key] += values
+        else:
+            self._parts[key] = np.array(values, np.result_type(values, np.float64))
+
+    def results(self) -> list[np.ndarray]:
+        grouped: dict[int, list[tuple[tuple[int, ...], np.ndarray]]] = {}
+        for (result, offset), values in self._parts.items():
+            grouped.setdefault(result, []).append((offset, values))
+        return [_assemble(grouped[result]) for result in sorted(grouped)]
+
+
+def _assemble(parts: list[tuple[tuple[int, ...], np.ndarray]]) -> np.ndarray:
+    if len(parts) == 1:
+        return parts[0][1]
+    ends = [np.add(offset, values.shape) for offset, values in parts]
+    whole = np.zeros(np.max(ends, axis=0), parts[0][1].dtype)
+    for (offset, values), end in zip(parts, ends):
+        whole[tuple(map(slice, offset, end))] += values
+    return whole
+
+
+def block_shape(
+    shape: Sequence[int],
+    order: Sequence[int],
+    entries: int,
+    chunks: Sequence[int] | None = None,
+) -> tuple[int, ...]:
+    """The largest block of at most `entries` that is contiguous in storage.
+
+    It is made of whole chunks, unless a single chunk is already too large.
+    """
+    block = [min(pair) for pair in zip(chunks or [1] * len(shape), shape)]
+    if math.prod(block) > entries:
+        return block_shape(block, order, max(entries, 1))
+    for mode in reversed(order):
+        repeats = entries // math.prod(block)
+        block[mode] = min(shape[mode], block[mode] * repeats)
+    return tuple(block)
+
+
+def windows(
+    shape: Sequence[int], block: Sequence[int], order: Sequence[int]
+) -> Iterator[Window]:
+    """Tile `shape` with blocks, in storage order."""
+    starts = [range(0, shape[mode], block[mode]) for mode in order]
+    for corner in itertools.product(*starts):
+        yield tuple(
+            slice(start, min(start + block[mode], shape[mode]))
+            for mode, start in sorted(zip(order, corner))
+        )
+
+
+def restrict(factors: Iterable[Array], window: Window) -> Factors:
+    """The part of a model that describes one block."""
+    return [factor[:, part] for factor, part in zip(factors, window)]
+
+
+def describe(window: Window) -> str:
+    return "[" + ", ".join(f"{part.start}:{part.stop}" for part in window) + "]"

@@ -1,0 +1,148 @@
+"""Operands built on a compression."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import tensorly as tl
+
+from .._backend import Array, compiled, traceable
+from .._linalg import Factors, conj, gram, hadamard
+from .base import Operand
+from .blocks import Window
+from .dense import Dense
+
+Bases = tuple[Array | None, ...]
+
+
+def _lower(factor: Array, basis: Array | None) -> Array:
+    return factor if basis is None else tl.matmul(factor, conj(basis))
+
+
+def _lift(factor: Array, basis: Array | None) -> Array:
+    return factor if basis is None else tl.matmul(factor, tl.transpose(basis))
+
+
+@compiled()
+def lower(factors: Factors, bases: Bases) -> Factors:
+    """Express full-length factors in the coordinates of the bases."""
+    return [_lower(*pair) for pair in zip(factors, bases)]
+
+
+@compiled()
+def lift(factors: Factors, bases: Bases) -> Factors:
+    """Return factors from the coordinates of the bases to full length."""
+    return [_lift(*pair) for pair in zip(factors, bases)]
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class Compressed(Operand):
+    """A core and orthonormal bases, standing for a tensor with `lost` more energy.
+
+    Errors are exact for a model in the span of the bases. For any other they leave
+    out the model's overlap with the discarded part.
+    """
+
+    core: Dense
+    bases: Bases
+    lost: float
+    scale: float = 1.0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        pairs = zip(self.core.shape, self.bases)
+        return tuple(n if basis is None else basis.shape[0] for n, basis in pairs)
+
+    @property
+    def like(self) -> Array:
+        return self.core.array
+
+    @property
+    def energy(self) -> float:
+        return self.core.energy + self.lost
+
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        if all(basis is None for basis in self.bases):
+            return self.core.mttkrps(factors, modes)
+        return self._through_bases(factors, modes)
+
+    def _through_bases(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        small = [_lower(*pair) for pair in zip(factors, self.bases)]
+        for mode, product in self.core.mttkrps(small, modes):
+            yield mode, _lift(product, self.bases[mode])
+            small[mode] = _lower(factors[mode], self.bases[mode])
+
+    def residual(self, factors: Factors) -> float:
+        if all(basis is None for basis in self.bases):
+            return self.lost + self.core.residual(factors)
+        small = lower(factors, self.bases)
+        outside = float(_energy_outside(factors, small, self.bases))
+        return self.lost + self.core.residual(small) + outside
+
+    def block(self, window: Window) -> Dense:
+        """The entries of one block, stored in the core's order."""
+        core = self.core.block(core_window(self.bases, window))
+        return core.multiply_all(restrict_bases(self.bases, window))
+
+
+def restrict_bases(bases: Bases, window: Window) -> Bases:
+    return tuple(None if q is None else q[part] for q, part in zip(bases, window))
+
+
+def core_window(bases: Bases, window: Window) -> Window:
+    """The part of a core that describes one block."""
+    return tuple(
+        part if q is None else slice(0, None) for q, part in zip(bases, window)
+    )
+
+
+@compiled()
+def _energy_outside(factors: Factors, small: Factors, bases: Bases) -> Array:
+    """A model's energy outside the span, as a sum that involves no subtraction."""
+    grams = [gram(factor) for factor in factors]
+    total = 0.0
+    for mode, basis in enumerate(bases):
+        if basis is not None:
+            grams[mode] = gram(factors[mode] - _lift(small[mode], basis))
+            total += tl.abs(tl.sum(hadamard(grams)))
+            grams[mode] = gram(small[mode])
+    return total
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class HeadStart(Operand):
+    """The data with its first compression, which makes one sweep cost one pass.
+
+    While the factor of `mode` lies in the span of its basis, the products of all
+    other modes can be taken from `projected`. So `mode` comes last.
+    """
+
+    data: Dense
+    projected: Compressed
+    mode: int = field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape
+
+    @property
+    def like(self) -> Array:
+        return self.data.array
+
+    @property
+    def energy(self) -> float:
+        return self.data.energy
+
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        yield from self.projected.mttkrps(factors, [m for m in modes if m != self.mode])
+        yield from self.data.mttkrps(factors, [self.mode])
+
+    def residual(self, factors: Factors) -> float:
+        return self.data.residual(factors)

@@ -1,0 +1,233 @@
+"""A tensor in memory. Its products never copy it, whatever its storage order."""
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import (
+    Array,
+    cast,
+    compiled,
+    contiguous,
+    dtype_name,
+    squared_norm,
+    storage_order,
+    traceable,
+    transpose_result,
+)
+from .._linalg import Factors, adjoint, conj, double, khatri_rao
+from .blocks import Blocked, Kernel, Totals, Window, block_shape, restrict, windows
+
+#: Entries in a block that stays in cache between being built and being summed.
+_CACHE_ENTRIES = 2**19
+#: A product that must copy the tensor copies this share of it at a time.
+_SLABS = 16
+
+
+class InMemory(Blocked):
+    """An operand that is visited through views of itself."""
+
+    @abstractmethod
+    def block(self, window: Window) -> Any: ...
+
+    @abstractmethod
+    def difference(self, factors: Factors) -> Array:
+        """A model's entries minus the observed ones, in storage order."""
+
+    def tiles(self) -> Iterator[tuple[Any, Window]]:
+        block = block_shape(self.shape, self.axes, _CACHE_ENTRIES)
+        for window in windows(self.shape, block, self.axes):
+            yield self.block(window), window
+
+    def sum_blocks(self, kernel: Kernel, label: str) -> list[np.ndarray]:
+        totals = Totals()
+        for block, window in self.tiles():
+            totals.add(kernel(block, window))
+        return totals.results()
+
+    def residual(self, factors: Factors) -> float:
+        if self.size <= _CACHE_ENTRIES:
+            return squared_norm(self.difference(factors))
+        return sum(
+            block.residual(restrict(factors, window)) for block, window in self.tiles()
+        )
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class Dense(InMemory):
+    """A C-ordered array whose axis k holds the tensor's mode ``axes[k]``."""
+
+    array: Array
+    axes: tuple[int, ...] = field(metadata={"static": True})
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, tensor: Array, axes: tuple[int, ...] | None = None) -> "Dense":
+        """Wrap a backend array, in its own storage order unless `axes` is given."""
+        axes = axes or storage_order(tensor)
+        if axes != tuple(range(len(axes))):
+            tensor = tl.transpose(tensor, axes)
+        return cls(contiguous(tensor), axes)
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(length for _, length in sorted(zip(self.axes, self.array.shape)))
+
+    @property
+    def like(self) -> Array:
+        return self.array
+
+    @functools.cached_property
+    def energy(self) -> float:
+        return squared_norm(self.array)
+
+    def tensor(self) -> Array:
+        """A view with the modes in their own order."""
+        return tl.transpose(self.array, tuple(np.argsort(self.axes).tolist()))
+
+    def unfold(self, mode: int) -> Array:
+        """The mode's unfolding, with columns in storage order. May copy."""
+        moved = tl.transpose(self._around(mode), (1, 0, 2))
+        return tl.reshape(moved, (self.shape[mode], -1))
+
+    def doubled(self) -> "Dense":
+        return Dense(double(self.array), self.axes)
+
+    def block(self, window: Window) -> "Dense":
+        return Dense(self.array[tuple(window[mode] for mode in self.axes)], self.axes)
+
+    def fibres(self, mode: int, index: Sequence[Array]) -> Array:
+        """Gather fibres, one a row, given their indices along each other mode."""
+        others = [other for other in range(len(self.axes)) if other != mode]
+        order = tuple(self.axes.index(other) for other in [*others, mode])
+        return tl.transpose(self.array, order)[tuple(index)]
+
+    def multiply(self, matrix: Array, mode: int) -> "Dense":
+        """The mode product with `matrix`, in this tensor's precision and order."""
+        matrix, view = self._narrow(matrix), self._around(mode)
+        before, _, after = view.shape
+        if before == 1:
+            product = tl.matmul(matrix, _squeezed(view))
+        elif after == 1:
+            product = tl.matmul(_squeezed(view), tl.transpose(matrix))
+        else:
+            product = tl.matmul(matrix, view)
+        shape = list(self.array.shape)
+        shape[self.axes.index(mode)] = matrix.shape[0]
+        return Dense(tl.reshape(product, shape), self.axes)
+
+    def multiply_all(self, matrices: Sequence[Array | None]) -> "Dense":
+        """Mode products, ordered to keep the intermediate tensors small."""
+        growth = {
+            mode: matrix.shape[0] / matrix.shape[1]
+            for mode, matrix in enumerate(matrices)
+            if matrix is not None
+        }
+        result = self
+        for mode in sorted(growth, key=growth.__getitem__):
+            result = result.multiply(matrices[mode], mode)
+        return result
+
+    def cross(self, other: "Dense", mode: int) -> Array:
+        """This unfolding times the adjoint of `other`'s, which is stored alike."""
+        left, right = self._around(mode), self._narrow(other._around(mode))
+        before, _, after = left.shape
+        if before == 1:
+            return tl.matmul(_squeezed(left), adjoint(_squeezed(right)))
+        if after == 1:
+            return tl.matmul(tl.transpose(_squeezed(left)), conj(_squeezed(right)))
+        step = -(-before // _SLABS) if self.size > _CACHE_ENTRIES else before
+        return sum(
+            tl.tensordot(left[i : i + step], conj(right[i : i + step]), [(0, 2)] * 2)
+            for i in range(0, before, step)
+        )
+
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        # A dimension tree: one pass serves every mode on one side of the split.
+        matrix, left, right = self._halves()
+        side, partial = None, None
+        for mode in modes:
+            if side is None or mode not in side:
+                side, far = (left, right) if mode in left else (right, left)
+                rows = conj(self._khatri_rao(factors, far))
+                if side is right:
+                    partial = tl.matmul(rows, matrix)
+                elif len(side) == 1:
+                    # The same product, but BLAS is quicker with the data first.
+                    partial = transpose_result(tl.matmul(matrix, tl.transpose(rows)))
+                else:
+                    partial = tl.matmul(rows, tl.transpose(matrix))
+                del rows
+            yield mode, double(contract_rows(partial, side, factors, mode))
+
+    def model(self, factors: Factors) -> Array:
+        """A model's entries, with this tensor's precision and storage order."""
+        _, left, right = self._halves()
+        rows = tl.transpose(self._khatri_rao(factors, left))
+        entries = tl.matmul(rows, self._khatri_rao(factors, right))
+        return tl.reshape(entries, self.array.shape)
+
+    @compiled(elementwise=True)
+    def difference(self, factors: Factors) -> Array:
+        return self.model(factors) - self.array
+
+    def _narrow(self, array: Array) -> Array:
+        return cast(array, dtype_name(self.array))
+
+    def _khatri_rao(self, factors: Factors, modes: Sequence[int]) -> Array:
+        return khatri_rao([self._narrow(factors[mode]) for mode in modes])
+
+    def _around(self, mode: int) -> Array:
+        """View as (everything stored before the mode, the mode, the rest)."""
+        axis, shape = self.axes.index(mode), self.array.shape
+        return tl.reshape(self.array, (math.prod(shape[:axis]), shape[axis], -1))
+
+    def _halves(self) -> tuple[Array, tuple[int, ...], tuple[int, ...]]:
+        """View as the squarest matrix; name the modes of its rows and columns."""
+        split, rows, columns = squarest_split(tuple(self.array.shape))
+        matrix = tl.reshape(self.array, (rows, columns))
+        return matrix, self.axes[:split], self.axes[split:]
+
+
+def _squeezed(view: Array) -> Array:
+    """Drop the first or last of three axes, whichever has length one."""
+    return tl.reshape(view, view.shape[1:] if view.shape[0] == 1 else view.shape[:2])
+
+
+@functools.lru_cache(maxsize=256)
+def squarest_split(shape: tuple[int, ...]) -> tuple[int, int, int]:
+    """Where to split `shape` for the squarest matrix, and that matrix's size."""
+    splits = [
+        (split, math.prod(shape[:split]), math.prod(shape[split:]))
+        for split in range(1, len(shape))
+    ]
+    return min(splits, key=lambda entry: entry[1] + entry[2])
+
+
+def contract_rows(
+    rows: Array, modes: Sequence[int], factors: Factors, keep: int
+) -> Array:
+    """Contract row r, a flat tensor over `modes`, with component r but for `keep`."""
+    position, rank = modes.index(keep), rows.shape[0]
+
+    def vectors(part: Sequence[int]) -> Array:
+        return conj(khatri_rao([cast(factors[m], dtype_name(rows)) for m in part]))
+
+    if position > 0:
+        before = vectors(modes[:position])
+        stacked = tl.reshape(rows, (rank, before.shape[1], -1))
+        rows = tl.matmul(before[:, None, :], stacked)[:, 0, :]
+    if position < len(modes) - 1:
+        after = vectors(modes[position + 1 :])
+        stacked = tl.reshape(rows, (rank, -1, after.shape[1]))
+        rows = tl.matmul(stacked, after[:, :, None])[:, :, 0]
+    return rows

@@ -1,0 +1,64 @@
+"""What is left of an operand once a model is subtracted from it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import tensorly as tl
+
+from .._backend import Array, compiled, traceable
+from .._linalg import Factors, conj, hadamard
+from .base import Operand
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class Remainder(Operand):
+    """`whole` minus the model `terms`, never formed. `left` is its energy.
+
+    Errors stay relative to `whole`.
+    """
+
+    whole: Operand
+    terms: Factors
+    left: float
+
+    @property
+    def streams(self) -> bool:  # type: ignore[override]
+        return self.whole.streams
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.whole.shape
+
+    @property
+    def like(self) -> Array:
+        return self.whole.like
+
+    @property
+    def energy(self) -> float:
+        return self.left
+
+    def relative(self, squared_error: float) -> float:
+        return self.whole.relative(squared_error)
+
+    def resolves(self, difference: float, terms: float = 0.0) -> bool:
+        return self.whole.resolves(difference, terms)
+
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        for mode, product in self.whole.mttkrps(factors, modes):
+            overlap = hadamard(
+                tl.matmul(conj(factors[other]), tl.transpose(terms))
+                for other, terms in enumerate(self.terms)
+                if other != mode
+            )
+            yield mode, product - tl.matmul(overlap, self.terms[mode])
+
+    def residual(self, factors: Factors) -> float:
+        return self.whole.residual(_join(self.terms, factors))
+
+
+@compiled()
+def _join(first: Factors, second: Factors) -> Factors:
+    return [tl.concatenate(pair, axis=0) for pair in zip(first, second)]

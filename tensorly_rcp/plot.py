@@ -1,0 +1,172 @@
+"""Plots of models and rank sweeps. They need matplotlib, and return the figure."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _validation as check
+from .result import RandomizedCPTensor
+from .selection import RankSweep
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["convergence", "factors", "rank_sweep"]
+
+# A mode this short is usually a list of categories, so its points are marked.
+_MARKED_LENGTH = 15
+_LEGEND_ENTRIES = 10
+
+
+def factors(
+    cp: Any,
+    *,
+    mode_names: Sequence[str] | None = None,
+    components: Sequence[int] | None = None,
+) -> "Figure":
+    """Draw each mode's factor in its own panel, with one line per component.
+
+    Parameters
+    ----------
+    cp : CPTensor
+        The model. The weights are not drawn, and complex factors show their real part.
+    mode_names : list of str, optional
+        A title per mode, shown exactly as written.
+    components : list of int, optional
+        The components to draw; all by default.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from tensorly_rcp import datasets, plot
+    >>> _, cp = datasets.low_rank((30, 20, 10), 2, random_state=0)
+    >>> len(plot.factors(cp, mode_names=["sample", "wavelength", "time"]).axes)
+    3
+    """
+    weights, matrices = check.model(cp, "cp")
+    names = _mode_names(mode_names, len(matrices))
+    shown = _components(components, len(weights))
+    figure, axes = _panels(len(matrices))
+    for axis, matrix, name in zip(axes, matrices, names):
+        marker = "o" if len(matrix) <= _MARKED_LENGTH else None
+        for component in shown:
+            axis.plot(matrix[:, component].real, marker=marker, label=str(component))
+        axis.set_title(name, parse_math=False, usetex=False)
+        axis.set_xlabel("index")
+    axes[0].set_ylabel(
+        "loading (real part)" if np.iscomplexobj(matrices[0]) else "loading"
+    )
+    if len(shown) <= _LEGEND_ENTRIES:
+        figure.legend(
+            handles=axes[0].lines[:], title="component", loc="outside right upper"
+        )
+    return figure
+
+
+def convergence(cp: RandomizedCPTensor) -> "Figure":
+    """Draw the relative error against the iteration.
+
+    Parameters
+    ----------
+    cp : RandomizedCPTensor
+        A model with a report.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from tensorly_rcp import datasets, plot, randomized_parafac
+    >>> tensor, _ = datasets.low_rank((30, 20, 10), 2, noise=0.1, random_state=0)
+    >>> plot.convergence(randomized_parafac(tensor, 2)).axes[0].get_xlabel()
+    'iteration'
+    """
+    if not isinstance(cp, RandomizedCPTensor):
+        raise TypeError("cp has no report; give a result of randomized_parafac.")
+    errors = cp.report.errors
+    figure, (axis,) = _panels(1, width=5.5)
+    axis.plot(range(1, len(errors) + 1), errors, marker=".")
+    axis.set(xlabel="iteration", ylabel="relative error", yscale=_scale_for(errors))
+    axis.set_title("converged" if cp.report.converged else "not converged")
+    return figure
+
+
+def rank_sweep(sweep: RankSweep) -> "Figure":
+    """Draw error, core consistency and similarity against the rank.
+
+    Parameters
+    ----------
+    sweep : RankSweep
+        A result of `tensorly_rcp.rank_sweep`. A negative core consistency is drawn at 0.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import tensorly_rcp as rcp
+    >>> tensor, _ = rcp.datasets.low_rank((30, 20, 10), 2, noise=0.1, random_state=0)
+    >>> len(rcp.plot.rank_sweep(rcp.rank_sweep(tensor, [1, 2, 3])).axes)
+    3
+    """
+    if not isinstance(sweep, RankSweep):
+        raise TypeError("sweep must be a result of tensorly_rcp.rank_sweep.")
+    errors = list(sweep.errors.values())
+    curves = {
+        "relative error": errors,
+        "core consistency (%)": [max(c, 0) for c in sweep.core_consistency.values()],
+        "similarity of starts": list(sweep.similarity.values()),
+    }
+    figure, axes = _panels(3)
+    for axis, (label, values) in zip(axes, curves.items()):
+        axis.plot(list(sweep.errors), values, marker="o")
+        axis.axvline(sweep.suggested_rank, color="0.5", ls="--", label="suggested")
+        axis.set(xlabel="rank", ylabel=label)
+    axes[0].set_yscale(_scale_for(errors))
+    axes[0].legend()
+    axes[1].set_ylim(-5, 105)
+    axes[2].set_ylim(-0.05, 1.05)
+    return figure
+
+
+def _panels(count: int, width: float = 3.6) -> tuple["Figure", Any]:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
+    figure, axes = pyplot.subplots(
+        1, count, figsize=(width * count, 3.2), layout="constrained", squeeze=False
+    )
+    for axis in axes[0]:
+        axis.locator_params(axis="x", integer=True)
+    return figure, axes[0]
+
+
+def _scale_for(errors: Sequence[float]) -> str:
+    return "log" if errors and max(errors) > 10 * min(errors) > 0 else "linear"
+
+
+def _mode_names(names: Sequence[str] | None, order: int) -> list[str]:
+    if names is None:
+        return [f"mode {mode}" for mode in range(order)]
+    if isinstance(names, str) or len(names) != order:
+        raise ValueError(
+            f"mode_names is {names!r}; give one for each of {order} modes."
+        )
+    return [str(name) for name in names]
+
+
+def _components(components: Sequence[int] | None, rank: int) -> list[int]:
+    if components is None:
+        return list(range(rank))
+    listed = np.ravel(components).tolist()
+    shown = [check.count(index, "each of components") for index in listed]
+    if not shown or max(shown) >= rank:
+        raise ValueError(f"components is {components!r}; choose from 0 to {rank - 1}.")
+    return shown

@@ -1,0 +1,188 @@
+"""Scores of new samples under a fitted model."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+from scipy.optimize import nnls
+
+from . import _backend, _memory
+from . import _validation as check
+from ._backend import Array, cast, compiled, dtype_name, to_host
+from ._inputs import Source, open_source
+from ._linalg import TINY, Factors, conj, constant, gram, hadamard
+from ._values import Entries, values_of
+from .imputation import check_coverage, slice_counts
+from .operands.blocks import Blocked, Shares, Window, restrict
+from .operands.dense import Dense
+from .operands.masked import Masked
+from .result import require_representable
+
+# Eigenvalues of a Gram matrix below this share of the largest are rounding error.
+_NEGLIGIBLE = 1e-14
+
+
+def project(
+    cp: Any,
+    tensor: Any,
+    mode: int,
+    *,
+    mask: Any = None,
+    non_negative: bool = False,
+    max_memory: int | str | None = None,
+) -> Array:
+    """Find the scores of new samples along one mode, by least squares.
+
+    The other factors and the weights stay fixed, so the scores are on the scale of
+    ``cp.factors[mode]``. The data is read once.
+
+    Parameters
+    ----------
+    cp : CPTensor
+        The fitted model.
+    tensor : array-like
+        The new samples, of any kind that `randomized_parafac` reads. It has the
+        model's shape except along `mode`.
+    mode : int
+        The mode that indexes the samples.
+    mask : array-like, optional
+        True or 1 where an entry is observed. A sample with none scores zero.
+    non_negative : bool, default False
+        Keep the scores non-negative.
+    max_memory : int or str, optional
+        Bound on working memory, as in `randomized_parafac`.
+
+    Returns
+    -------
+    array of shape (tensor.shape[mode], rank)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_rcp import datasets, project
+    >>> tensor, cp = datasets.low_rank((20, 15, 10), 3, random_state=0)
+    >>> np.allclose(project(cp, tensor[:4], 0), cp.factors[0][:4])
+    True
+    """
+    source = open_source(tensor, mask, max_memory)
+    weights, matrices = check.model(cp, "cp")
+    mode = check.mode(mode, "mode", len(matrices))
+    non_negative = check.flag(non_negative, "non_negative")
+    _check_match(source, weights, matrices, mode, non_negative)
+    with _backend.use(source.backend):
+        data = source.load(_needs(source, len(weights), mode))
+        assert isinstance(data, Blocked)
+        factors, sizes = _unit_factors(weights, matrices, mode, data)
+        grams, products = _normal_equations(data, factors, mode)
+        scores = to_host(
+            (_non_negative if non_negative else _unconstrained)(grams, products)
+        )
+        # A component with no weight explains nothing, whatever its score.
+        with np.errstate(over="ignore"):
+            scores = scores * (data.scale / np.where(sizes > 0, sizes, np.inf))
+            scores = scores.astype(source.dtype)
+        require_representable([scores], "The scores")
+        return _backend.adopt(scores, data.like)
+
+
+def _check_match(
+    source: Source,
+    weights: np.ndarray,
+    matrices: list[np.ndarray],
+    mode: int,
+    non_negative: bool,
+) -> None:
+    expected: list[int | str] = [len(matrix) for matrix in matrices]
+    expected[mode] = "n"
+    if [*source.shape[:mode], "n", *source.shape[mode + 1 :]] != expected:
+        raise ValueError(
+            f"tensor has shape {source.shape}, but cp needs "
+            f"({', '.join(map(str, expected))}); keep mode {mode} even for one sample."
+        )
+    check.same_field([weights, *matrices], "cp", source.dtype)
+    check.real_data(non_negative, source.dtype)
+
+
+def _needs(source: Source, rank: int, mode: int) -> _memory.Needs:
+    per_sample = rank * (4 if source.mask is None else 5 * rank + 4)
+    entries = source.shape[mode] * per_sample + 2 * rank * sum(source.shape)
+    return _memory.Needs(entries * source.itemsize, rank)
+
+
+def _unit_factors(
+    weights: np.ndarray, matrices: list[np.ndarray], mode: int, data: Blocked
+) -> tuple[Factors, np.ndarray]:
+    """The fixed factors with unit rows, and the size of each component without them."""
+    sizes = np.abs(weights).astype(float)
+    rows = [
+        matrix.T.astype(np.result_type(matrix, weights, float)) for matrix in matrices
+    ]
+    rows[mode - 1] *= np.sign(weights)[:, None]
+    for other in set(range(len(rows))) - {mode}:
+        norms = np.hypot.reduce(np.abs(rows[other]), axis=1)
+        rows[other] /= np.where(norms > 0, norms, 1)[:, None]
+        sizes *= norms
+    rows[mode] = np.zeros((len(weights), data.shape[mode]))
+    return [constant(np.ascontiguousarray(factor), data.like) for factor in rows], sizes
+
+
+def _normal_equations(
+    data: Blocked, factors: Factors, mode: int
+) -> tuple[Array, Array]:
+    """A stack of Gram matrices (one for all samples, or one each) and the MTTKRP."""
+    product, *gaps = data.sum_blocks(partial(_shares, factors, mode), "project")
+    if gaps:
+        check_coverage({mode: gaps[1]})
+        grams = constant(np.moveaxis(gaps[0], 2, 0), data.like)
+    else:
+        grams = hadamard(gram(f) for m, f in enumerate(factors) if m != mode)[None]
+    return grams, constant(product.T, data.like)
+
+
+def _shares(factors: Factors, mode: int, block: Entries, window: Window) -> Shares:
+    factors, start = restrict(factors, window), window[mode].start
+    product = (_mttkrp(values_of(block), factors, mode), (0, start))
+    if not isinstance(block, Masked):
+        return [product]
+    # Row r of a sample's Gram matrix is the mask's MTTKRP with the factors times
+    # their own r-th component.
+    observed = Dense(cast(block.observed.array, dtype_name(factors[0])), block.axes)
+    rows = [
+        _mttkrp(observed, [conj(f) * f[term] for f in factors], mode)
+        for term in range(len(factors[0]))
+    ]
+    return [product, (tl.stack(rows), (0, 0, start)), slice_counts(block, window, mode)]
+
+
+@compiled("mode")
+def _mttkrp(block: Dense, factors: Factors, mode: int) -> Array:
+    # In double precision, since the normal equations square the condition number.
+    return next(block.doubled().mttkrps(factors, [mode]))[1]
+
+
+def _whiten(grams: Array, products: Array) -> tuple[Array, Array, Array]:
+    """Eigenvectors V and roots S of the Gram matrices, and S⁺ Vᴴ times each product."""
+    values, vectors = tl.eigh(grams)
+    kept = values > _NEGLIGIBLE * values[:, -1:]
+    roots = tl.sqrt(tl.abs(values)) * kept
+    rotated = tl.matmul(products[:, None, :], conj(vectors))[:, 0, :]
+    return vectors, roots, rotated * (kept / (roots + TINY))
+
+
+def _unconstrained(grams: Array, products: Array) -> Array:
+    vectors, roots, targets = _whiten(grams, products)
+    return tl.matmul(vectors, (targets / (roots + TINY))[:, :, None])[:, :, 0]
+
+
+def _non_negative(grams: Array, products: Array) -> np.ndarray:
+    """One rank-sized problem per sample, which TensorLy cannot solve exactly."""
+    vectors, roots, targets = map(to_host, _whiten(grams, products))
+    designs = roots[:, :, None] * vectors.transpose(0, 2, 1)
+    designs = np.broadcast_to(designs, (len(targets), *designs.shape[1:]))
+    size = math.sqrt(np.mean(targets**2)) or 1.0
+    limit = 100 * targets.shape[1]
+    return size * np.array(
+        [nnls(a, b / size, maxiter=limit)[0] for a, b in zip(designs, targets)]
+    )

@@ -1,0 +1,117 @@
+"""Solve from several starts."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ._linalg import Factors
+from ._progress import progress
+from .assembly import to_cp
+from .imputation import ITERATIONS_PER_FILL
+from .problem import Problem
+from .refinement import reserved_iterations, watcher
+from .solvers.loop import Iterate, Run
+from .solvers.stopping import EXACT
+
+_MOST_STARTS = 8
+# Iterations after which no further start is begun.
+_BUDGET, _THOROUGH_BUDGET = 40, 200
+_NEAR_FLOOR = 1.01
+# Runs whose errors differ by less than this share have found the same solution.
+_SAME = 1e-4
+
+
+class _Attempt(NamedTuple):
+    run: Run
+    start: Factors
+    #: False for a start made from an earlier solution.
+    independent: bool
+
+
+def solve_starts(problem: Problem, rng: np.random.Generator) -> list[Run]:
+    """Return a run per start, the best first, in the problem's own coordinates."""
+    limit = problem.options.n_iter_max - reserved_iterations(problem)
+    starts = problem.starts(rng)
+    if _most_starts(problem) == 1:
+        return [_watched(problem, next(starts), limit)]
+    attempts = _attempts(problem, starts, limit)
+    runs = [attempt.run for attempt in attempts]
+    if problem.options.callback is not None:
+        # The callback follows one run from beginning to end, so the best is repeated.
+        runs[0] = _watched(problem, attempts[0].start, limit)
+    return runs
+
+
+def _attempts(
+    problem: Problem, starts: Iterator[Factors], limit: int
+) -> list[_Attempt]:
+    options, automatic = problem.options, problem.options.n_starts is None
+    attempts: list[_Attempt] = []
+    best, swapped = Iterate([]), math.inf
+    for number in range(1, _most_starts(problem) + 1):
+        # After the two named starts, each new best solution gets one swap.
+        swap = automatic and number > 2 and best.objective < swapped * (1 - _SAME)
+        if swap:
+            start, swapped = problem.swapped(best.factors), best.objective
+        else:
+            start = next(starts)
+        leader = best.objective if automatic and options.tol is None else math.inf
+        with progress(options.verbose, f"start {number}") as advance:
+            run = problem.solve(start, limit, watcher(advance), leader)
+        attempts.append(_Attempt(run, start, not swap))
+        attempts.sort(key=lambda attempt: attempt.run.best.objective)
+        best = attempts[0].run.best
+        if automatic and _enough(problem, attempts):
+            break
+    return attempts
+
+
+def _most_starts(problem: Problem) -> int:
+    options = problem.options
+    if not options.free_modes or options.n_iter_max == 0:
+        return 1
+    if options.n_starts is not None:
+        return options.n_starts
+    if problem.streamed_whole:
+        return 1
+    if options.init not in ("auto", "random") or options.method == "deflation":
+        return 1
+    return _MOST_STARTS
+
+
+def _enough(problem: Problem, attempts: list[_Attempt]) -> bool:
+    """Whether the best run is as good as can be, confirmed, or all we can afford."""
+    best, gaps = attempts[0].run.best.objective, problem.data.has_gaps
+    if best < max(EXACT, 2 * problem.rounding, problem.noise_floor):
+        return True
+    if len(attempts) < 2:
+        return False
+    # Just above the noise floor the data is of low rank, with a last term to find.
+    thorough = problem.thorough or best < _NEAR_FLOOR * problem.noise_floor
+    same = best * (1 + min(problem.share / 10, _SAME))
+    witnesses = sum(
+        other.run.best.objective <= same and (other.independent or not thorough)
+        for other in attempts[1:]
+    )
+    # Hidden entries add local minima, so they call for more evidence.
+    care = 2 if gaps else 1
+    if witnesses >= care:
+        return True
+    spent = sum(len(attempt.run.errors) for attempt in attempts)
+    if gaps and problem.options.plan.modes:
+        spent *= ITERATIONS_PER_FILL
+    budget = _THOROUGH_BUDGET if thorough else max(_BUDGET, problem.cost / 8)
+    return spent >= care * budget
+
+
+def _watched(problem: Problem, start: Factors, limit: int) -> Run:
+    options = problem.options
+    limit = limit if options.free_modes else 0
+    if options.callback is not None:
+        measure = problem.on_data.measure if options.start else problem.measure
+        cp = to_cp(problem.lift(start), options, problem.data)
+        options.callback(cp, measure(start).error)
+    with progress(options.verbose, "solve") as advance:
+        return problem.solve(start, limit, watcher(advance, problem, problem.lift))

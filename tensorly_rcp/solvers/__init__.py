@@ -1,0 +1,1 @@
+"""One loop, one sweep, and the small rules that plug into them."""
