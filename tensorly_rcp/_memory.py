@@ -33,7 +33,10 @@ class Needs:
     def total(self, itemsize: int) -> int:
         """The smallest budget that also leaves room for a block."""
         block = _SMALLEST_BLOCK * (_BLOCK_COPIES * itemsize + 16)
-        return self.resident + block + 128 * self.width * itemsize
+        # Blocks much smaller than what is resident would make passes very slow.
+        return self.resident + max(
+            block + 128 * self.width * itemsize, self.resident // 4
+        )
 
 
 def parse_budget(value: object) -> int | None:
@@ -65,7 +68,7 @@ def in_words(size: float) -> str:
 def solver_entries(shape: Sequence[int], core: Sequence[int], rank: int) -> int:
     """Numbers held by the solver: Gram matrices, factors and partial products."""
     _, rows, columns = squarest_split(tuple(core))
-    return rank * ((len(shape) + 5) * rank + 6 * sum(shape) + 3 * (rows + columns))
+    return rank * ((len(shape) + 5) * rank + 12 * sum(shape) + 3 * (rows + columns))
 
 
 def fit_needs(
@@ -74,15 +77,17 @@ def fit_needs(
     rank: int,
     itemsize: int,
     kept: int,
+    gaps: bool,
 ) -> Needs:
     """What compressing to `sizes` and then fitting `rank` components holds."""
     core = [size or length for size, length in zip(sizes, shape)]
     width = max(size or rank for size in sizes)
     bases = sum(length * size for length, size in zip(shape, sizes) if size)
     fitting = bases + solver_entries(shape, core, rank) + kept * sum(shape)
-    compressing = 5 * bases + width * sum(shape)
-    entries = 5 * math.prod(core) + max(fitting, compressing)
-    return Needs(entries * itemsize, max(width, rank))
+    compressing = 4 * bases + width * sum(shape)
+    # With gaps the data is compressed again while the solver holds its state.
+    both = fitting + compressing if gaps else max(fitting, compressing)
+    return Needs((5 * math.prod(core) + both) * itemsize, max(width, rank))
 
 
 @functools.cache
@@ -116,9 +121,9 @@ def check_budget(needs: Needs, budget: int, itemsize: int) -> None:
     needed = needs.total(itemsize)
     if needed > budget:
         raise ValueError(
-            f"max_memory is {in_words(budget)}, too small for the core and the factors: "
-            f'they need max_memory="{in_words(needed)}" ({needed} bytes). Raise it, '
-            "or lower the rank."
+            f"max_memory is {in_words(budget)}, too small for the core and the "
+            f'factors: they need max_memory="{in_words(needed)}" ({needed} bytes). '
+            "Raise it, or lower the rank."
         )
 
 

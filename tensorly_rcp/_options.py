@@ -100,7 +100,7 @@ def _start(init: Any, source: Source, rank: int) -> HostModel:
     expected = [(length, rank) for length in source.shape]
     if shapes != expected:
         raise ValueError(
-            f"init has factors of shapes {shapes}; this tensor and rank need {expected}."
+            f"init has factors of shapes {shapes}; tensor and rank need {expected}."
         )
     check.same_field([weights, *factors], "init", source.dtype)
     return weights, factors

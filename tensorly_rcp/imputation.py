@@ -8,16 +8,18 @@ import tensorly as tl
 
 from ._linalg import Factors, constant, double
 from .operands.base import Operand
-from .operands.compressed import Compressed
 from .operands.blocks import Blocked, Shares, Window
+from .operands.compressed import Compressed
 from .operands.masked import Masked
 from .planning import Plan
 from .ranges import compress_operand
 from .solvers.loop import Iterate, Stop, iterate
 from .solvers.sweep import Sweep, extrapolate
 
-#: Iterations between two fillings. More would only fit the stale fill more closely.
-ITERATIONS_PER_FILL = 20
+
+def iterations_per_fill(observed: float) -> int:
+    """The more of the core is fill, the sooner iterating on it only fits the fill."""
+    return 1 + round(20 * observed**2)
 
 
 def survey(data: Blocked) -> tuple[Factors, float]:
@@ -58,7 +60,7 @@ def _census(block: Masked, window: Window) -> Shares:
 
 
 def recompress(data: Operand, factors: Factors, plan: Plan, seed: int) -> Compressed:
-    """Compress the data as a model fills it. One `seed` makes every round comparable."""
+    """Compress the data as a model fills it. One `seed` makes rounds comparable."""
     rng = np.random.default_rng(seed)
     return compress_operand(data.filled(factors), plan, rng).approximation
 
@@ -70,11 +72,12 @@ class Round:
     sweep: Sweep
     plan: Plan
     seed: int
+    iterations: int
     stop: Stop
 
     def __call__(self, current: Factors, previous: Factors, momentum: float) -> Iterate:
         factors = extrapolate(current, previous, momentum, self.sweep.rules.modes)
         core = recompress(self.sweep.operand, factors, self.plan, self.seed)
         step = replace(self.sweep, operand=core)
-        run = iterate(step, Iterate(factors), ITERATIONS_PER_FILL, self.stop)
+        run = iterate(step, Iterate(factors), self.iterations, self.stop)
         return self.sweep.measure(run.best.factors)

@@ -125,4 +125,6 @@ def needs(
     sizes = plan.sizes
     if not plan.modes and not holds_core:
         sizes = plan_for_starts(source.shape, rank).sizes
-    return _memory.fit_needs(source.shape, sizes, rank, source.itemsize, kept)
+    return _memory.fit_needs(
+        source.shape, sizes, rank, source.itemsize, kept, source.mask is not None
+    )

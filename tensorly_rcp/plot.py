@@ -102,7 +102,7 @@ def rank_sweep(sweep: RankSweep) -> "Figure":
     Parameters
     ----------
     sweep : RankSweep
-        A result of `tensorly_rcp.rank_sweep`. A negative core consistency is drawn at 0.
+        A result of `tensorly_rcp.rank_sweep`. A consistency below 0 is drawn at 0.
 
     Returns
     -------

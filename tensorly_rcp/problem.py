@@ -25,6 +25,9 @@ from .solvers.sweep import Rules, Sweep
 _ROUND_GAIN = 5e-3
 # BCD revisits every term, so the deflation that starts it need not converge.
 _ITERATIONS_PER_TERM = 4
+_TERM_GAIN = 1e-7
+# Without compression a fit is deterministic, unless random starts were asked for.
+_FIXED_SEED = 9074
 
 
 def compress_for_fit(
@@ -33,8 +36,7 @@ def compress_for_fit(
     """The compression on which starts are found, and usually solved too."""
     plan = _plan_for_core(data, options)
     if not options.plan.modes:
-        # Without compression the fit is deterministic, whatever its starts need.
-        rng = np.random.default_rng(0)
+        rng = np.random.default_rng(_FIXED_SEED)
     if data.has_gaps:
         assert isinstance(data, Blocked)
         mean, observed = imputation.survey(data)
@@ -118,6 +120,10 @@ class Problem:
         return self.data.size / self.compression.approximation.core.size
 
     @property
+    def iterations_per_fill(self) -> int:
+        return imputation.iterations_per_fill(self.compression.observed)
+
+    @property
     def rounding(self) -> float:
         """The relative error that the data's own type leaves in any fit."""
         return float(np.finfo(self.options.dtype).eps)
@@ -147,7 +153,11 @@ class Problem:
     @cached_property
     def stop(self) -> Stop:
         tol = self.options.tol
-        return self._plateau if tol is None else stopping.on_change(tol)
+        if tol is not None:
+            return stopping.on_change(tol)
+        # A single term can linger near a saddle, and deflation never returns to it.
+        greedy = self.options.method == "deflation"
+        return stopping.on_gain(_TERM_GAIN) if greedy else self._plateau
 
     def lift(self, factors: Factors) -> Factors:
         return lift(factors, self._bases(False))
@@ -164,6 +174,8 @@ class Problem:
         given = self.given_start()
         if given:
             yield given
+        if not options.plan.modes and options.init == "auto" and not options.n_starts:
+            rng = np.random.default_rng(_FIXED_SEED)
         names = [options.init] if options.init in ("svd", "gevd") else []
         if options.init == "auto":
             names = ["gevd", "svd"] if options.method == "als" else ["svd", "gevd"]
@@ -204,8 +216,9 @@ class Problem:
             run = deflate(self._on_core, start, _ITERATIONS_PER_TERM, stop)
             start = Iterate(run.best.factors)
         if self.data.has_gaps:
-            # Hidden entries are about to be filled from this model.
-            limit = imputation.ITERATIONS_PER_FILL
+            # Hidden entries are about to be filled from this model. Random starts get
+            # no more than that needs, or the first fill would make them all alike.
+            limit = 1 if name == "random" else self.iterations_per_fill
             start = iterate(self._on_core, start, limit, stop).best
         return start.factors
 
@@ -227,10 +240,18 @@ class Problem:
         step: Step = sweep
         stop, accelerate = self.stop, True
         if self.data.has_gaps and self.options.plan.modes:
-            step = imputation.Round(sweep, self.options.plan, self.seed, self._plateau)
+            step = imputation.Round(
+                sweep,
+                self.options.plan,
+                self.seed,
+                self.iterations_per_fill,
+                self._plateau,
+            )
             # With most entries observed, the fill settles faster than momentum builds.
             accelerate = self.compression.observed < 0.5
             if self.options.tol is None:
                 stop = stopping.on_gain(_ROUND_GAIN / (5 if self.thorough else 1))
-        stop = stopping.or_outrun(stop, leader)
+        if not (self.data.has_gaps and self.thorough):
+            # With gaps a good start can trail for long, while its fill settles.
+            stop = stopping.or_outrun(stop, leader)
         return iterate(step, Iterate(start), limit, stop, watch, accelerate)

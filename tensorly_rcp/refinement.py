@@ -20,7 +20,7 @@ def watcher(
     problem: Problem | None = None,
     lift: Callable[[Factors], Factors] = list,
 ) -> Watch:
-    """Advance a progress bar and, if given the `problem`, call the caller's callback."""
+    """Advance a progress bar and, if given the `problem`, call its callback."""
 
     def watch(current: Iterate) -> bool:
         advance(current.error)

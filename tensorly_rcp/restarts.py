@@ -9,7 +9,6 @@ import numpy as np
 from ._linalg import Factors
 from ._progress import progress
 from .assembly import to_cp
-from .imputation import ITERATIONS_PER_FILL
 from .problem import Problem
 from .refinement import reserved_iterations, watcher
 from .solvers.loop import Iterate, Run
@@ -18,7 +17,8 @@ from .solvers.stopping import EXACT
 _MOST_STARTS = 8
 # Iterations after which no further start is begun.
 _BUDGET, _THOROUGH_BUDGET = 40, 200
-_NEAR_FLOOR = 1.01
+# An error within this factor of another is close to it.
+_CLOSE = 1.01
 # Runs whose errors differ by less than this share have found the same solution.
 _SAME = 1e-4
 
@@ -44,15 +44,27 @@ def solve_starts(problem: Problem, rng: np.random.Generator) -> list[Run]:
     return runs
 
 
+def second_chance(problem: Problem, run: Run, best: Run) -> Run:
+    """Swap a component of a run that ended behind the `best`, and solve again."""
+    options = problem.options
+    behind = run.best.objective > max(best.best.objective * _CLOSE, EXACT)
+    if not behind or options.method == "deflation":
+        return run
+    again = problem.solve(problem.swapped(run.best.factors), options.n_iter_max, None)
+    return min(run, again, key=lambda candidate: candidate.best.objective)
+
+
 def _attempts(
     problem: Problem, starts: Iterator[Factors], limit: int
 ) -> list[_Attempt]:
     options, automatic = problem.options, problem.options.n_starts is None
     attempts: list[_Attempt] = []
     best, swapped = Iterate([]), math.inf
+    # With gaps a run can creep downhill for ever, which makes no new solution.
+    better = _CLOSE if problem.data.has_gaps else 1 + _SAME
     for number in range(1, _most_starts(problem) + 1):
         # After the two named starts, each new best solution gets one swap.
-        swap = automatic and number > 2 and best.objective < swapped * (1 - _SAME)
+        swap = automatic and number > 2 and best.objective * better < swapped
         if swap:
             start, swapped = problem.swapped(best.factors), best.objective
         else:
@@ -89,21 +101,21 @@ def _enough(problem: Problem, attempts: list[_Attempt]) -> bool:
     if len(attempts) < 2:
         return False
     # Just above the noise floor the data is of low rank, with a last term to find.
-    thorough = problem.thorough or best < _NEAR_FLOOR * problem.noise_floor
+    thorough = problem.thorough or best < _CLOSE * problem.noise_floor
     same = best * (1 + min(problem.share / 10, _SAME))
     witnesses = sum(
         other.run.best.objective <= same and (other.independent or not thorough)
         for other in attempts[1:]
     )
     # Hidden entries add local minima, so they call for more evidence.
-    care = 2 if gaps else 1
+    care = 3 if gaps else 1
     if witnesses >= care:
         return True
     spent = sum(len(attempt.run.errors) for attempt in attempts)
     if gaps and problem.options.plan.modes:
-        spent *= ITERATIONS_PER_FILL
+        spent *= problem.iterations_per_fill
     budget = _THOROUGH_BUDGET if thorough else max(_BUDGET, problem.cost / 8)
-    return spent >= care * budget
+    return spent >= care * budget / problem.compression.observed**2
 
 
 def _watched(problem: Problem, start: Factors, limit: int) -> Run:

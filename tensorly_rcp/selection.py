@@ -20,7 +20,7 @@ from .operands.base import Operand
 from .problem import Problem, compress_for_fit
 from .refinement import lifted, refine
 from .reporting import report
-from .restarts import solve_starts
+from .restarts import second_chance, solve_starts
 from .result import RandomizedCPTensor
 
 # A component is real if it explains this many times what one would of pure noise.
@@ -147,7 +147,10 @@ def _fit(
 ) -> tuple[RandomizedCPTensor, float]:
     """The best model at one rank, and how well the other starts agree with it."""
     clock = Stopwatch()
-    best, *others = solve_starts(problem, rng)
+    runs = solve_starts(problem, rng)
+    # One start that merely got stuck should not make a sound rank look unstable.
+    runs = [second_chance(problem, run, runs[0]) for run in runs]
+    best, *others = sorted(runs, key=lambda run: run.best.objective)
     scores = [diagnostics.similarity(best.best.factors, r.best.factors) for r in others]
     clock.lap("solve")
     run = refine(problem, lifted(problem, best))
@@ -191,13 +194,11 @@ def _elbow(
 ) -> int:
     """For data whose error keeps falling: the sharpest bend among consistent ranks."""
     ranks = list(errors)
-    if consistency[ranks[-1]] >= _CONSISTENT:
-        return ranks[-1]
     logs = {0: 0.0} | {rank: math.log(max(e, floor)) for rank, e in errors.items()}
     falls = [(logs[a] - logs[b]) / (b - a) for a, b in itertools.pairwise(logs)]
     bends = {
         rank: into - out
-        for rank, (into, out) in zip(ranks, itertools.pairwise(falls))
+        for rank, (into, out) in zip(ranks, itertools.pairwise([*falls, 0.0]))
         if consistency[rank] >= _CONSISTENT
     }
     return max(bends, key=bends.__getitem__, default=ranks[0])

@@ -9,9 +9,16 @@ SKETCHES = ("gaussian", "uniform", "sobol", "khatri_rao", "columns")
 
 
 def draw(
-    kind: str, lengths: Sequence[int], width: int, rng: np.random.Generator
+    kind: str,
+    lengths: Sequence[int],
+    width: int,
+    rng: np.random.Generator,
+    weights: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Draw `width` test vectors over modes of the given lengths, one vector a row."""
+    """Draw `width` test vectors over modes of the given lengths, one vector a row.
+
+    "columns" picks entries in proportion to `weights`, if they are given.
+    """
     size = math.prod(lengths)
     if kind == "uniform":
         return rng.uniform(-1.0, 1.0, (width, size))
@@ -20,7 +27,7 @@ def draw(
     if kind == "khatri_rao":
         return _khatri_rao(lengths, width, rng)
     if kind == "columns":
-        return _selection(size, width, rng)
+        return _selection(np.ones(size) if weights is None else weights, width, rng)
     return rng.standard_normal((width, size))
 
 
@@ -42,7 +49,10 @@ def _khatri_rao(
     return vectors
 
 
-def _selection(size: int, width: int, rng: np.random.Generator) -> np.ndarray:
+def _selection(weights: np.ndarray, width: int, rng: np.random.Generator) -> np.ndarray:
+    size = weights.size
+    chances = weights.ravel().astype(float) + (1e-30 * float(weights.max()) or 1.0)
+    picks = rng.choice(size, width, replace=width > size, p=chances / chances.sum())
     vectors = np.zeros((width, size))
-    vectors[np.arange(width), rng.choice(size, width, replace=width > size)] = 1.0
+    vectors[np.arange(width), picks] = 1.0
     return vectors

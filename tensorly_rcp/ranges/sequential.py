@@ -1,6 +1,7 @@
 """The paper's Algorithm 1, for a tensor in memory: one mode after another."""
 
 import math
+import string
 
 import numpy as np
 import tensorly as tl
@@ -57,24 +58,37 @@ def _compress_mode(
 ) -> tuple[Array, Dense]:
     width, length = plan.sizes[mode] or 0, tensor.shape[mode]
     columns = tensor.size // length
-    if plan.n_power_iter is None:
+    if plan.n_power_iter is None and plan.sketch == "gaussian":
         fibres = _FIBRES_PER_VECTOR * width + _HELD_OUT
         many = tensor.size > SMALL and columns > _LEAST_SAVING * fibres
-        if many and (sampled := _from_sample(tensor, mode, width, plan.sketch, rng)):
+        if many and (sampled := _from_sample(tensor, mode, width, rng)):
             return sampled
         if (may_copy or not many) and _prefers_gram(length, columns, width):
-            test = constant(
-                sketches.draw(plan.sketch, [length], width, rng), tensor.like
-            )
+            test = constant(rng.standard_normal((width, length)), tensor.like)
             return _through_gram(tensor, test, mode)
-    others = [n for other, n in enumerate(tensor.shape) if other != mode]
-    test = sketches.draw(plan.sketch, others, width, rng).reshape(width, *others)
-    # The test vectors are drawn in mode order, so storage order changes no result.
-    test = np.ascontiguousarray(np.moveaxis(test, 0, mode).transpose(tensor.axes))
     steps = _POWER_ITERATIONS if plan.n_power_iter is None else plan.n_power_iter
-    return _through_products(
-        tensor, Dense(constant(test, tensor.like), tensor.axes), mode, steps
-    )
+    test = _test_tensor(tensor, mode, width, plan.sketch, rng)
+    return _through_products(tensor, test, mode, steps)
+
+
+def _test_tensor(
+    tensor: Dense, mode: int, width: int, sketch: str, rng: np.random.Generator
+) -> Dense:
+    """Test vectors drawn in mode order, so that storage order changes no result."""
+    others = [n for other, n in enumerate(tensor.shape) if other != mode]
+    # Most fibres of a partly compressed tensor hold next to nothing, so "columns"
+    # picks them by their energy.
+    energies = to_host(_fibre_energies(tensor, mode)) if sketch == "columns" else None
+    rows = sketches.draw(sketch, others, width, rng, energies).reshape(width, *others)
+    stored = np.ascontiguousarray(np.moveaxis(rows, 0, mode).transpose(tensor.axes))
+    return Dense(constant(stored, tensor.like), tensor.axes)
+
+
+@compiled("mode", elementwise=True)
+def _fibre_energies(tensor: Dense, mode: int) -> Array:
+    entries, letters = tensor.tensor(), string.ascii_letters[: len(tensor.shape)]
+    spec = f"{letters},{letters}->{letters.replace(letters[mode], '')}"
+    return tl.einsum(spec, conj(entries), entries).real
 
 
 def _prefers_gram(length: int, columns: int, width: int) -> bool:
@@ -118,7 +132,7 @@ def _through_gram(tensor: Dense, test: Array, mode: int) -> tuple[Array, Dense]:
 
 
 def _from_sample(
-    tensor: Dense, mode: int, width: int, sketch: str, rng: np.random.Generator
+    tensor: Dense, mode: int, width: int, rng: np.random.Generator
 ) -> tuple[Array, Dense] | None:
     """Take the basis from a sample of fibres; None if the data contradicts it."""
     others = [n for other, n in enumerate(tensor.shape) if other != mode]
@@ -126,9 +140,7 @@ def _from_sample(
     picks = [np.sort(rng.integers(columns, size=n)) for n in (count, _HELD_OUT)]
     index = np.unravel_index(np.concatenate(picks), others)
     use_gram = _prefers_gram(tensor.shape[mode], count, width)
-    test = sketches.draw(
-        sketch, [tensor.shape[mode] if use_gram else count], width, rng
-    )
+    test = rng.standard_normal((width, tensor.shape[mode] if use_gram else count))
     basis, projected, losses = _through_sample(
         tensor,
         [adopt(np.ascontiguousarray(part), tensor.like) for part in index],

@@ -1,0 +1,25 @@
+"""Settings shared by the tests and the doctests."""
+
+import os
+
+import matplotlib
+import pytest
+from threadpoolctl import threadpool_limits
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_thread_per_worker():
+    # Parallel workers whose BLAS threads compete run many times slower.
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        os.environ["OMP_NUM_THREADS"] = "1"
+        threadpool_limits(1)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")
