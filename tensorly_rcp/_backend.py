@@ -24,6 +24,7 @@ _SUPPORTED = ("numpy", "pytorch", "jax")
 # A float32 sum of this many squares keeps nearly all of its digits.
 _SHORT_SUM = 2048
 _TRACEABLE: list[type] = []
+_REGISTERING = threading.Lock()
 _STATE = threading.local()
 
 
@@ -69,20 +70,19 @@ def traceable(cls: type[T]) -> type[T]:
     Fields that hold no arrays carry ``metadata={"static": True}``.
     """
     _TRACEABLE.append(cls)
-    _register_traceables.cache_clear()
     return cls
 
 
-@functools.cache
 def _register_traceables() -> None:
     import jax
 
-    while _TRACEABLE:
-        cls = _TRACEABLE.pop()
-        fields = dataclasses.fields(cls)
-        static = [field.name for field in fields if field.metadata.get("static")]
-        arrays = [field.name for field in fields if field.name not in static]
-        jax.tree_util.register_dataclass(cls, arrays, static)
+    with _REGISTERING:
+        while _TRACEABLE:
+            cls = _TRACEABLE.pop()
+            fields = dataclasses.fields(cls)
+            static = [field.name for field in fields if field.metadata.get("static")]
+            arrays = [field.name for field in fields if field.name not in static]
+            jax.tree_util.register_dataclass(cls, arrays, static)
 
 
 def compiled(*static: str, elementwise: bool = False) -> Callable[[Function], Function]:
@@ -210,14 +210,17 @@ def adopt(array: Array, like: Array = None) -> Array:
 def _adopt_torch(array: Array, like: Array) -> Array:
     import torch
 
-    if isinstance(array, np.ndarray):
-        if min(array.strides, default=0) < 0:
-            array = array.copy()
+    if not isinstance(array, np.ndarray):
+        array = array.detach().resolve_conj()
+    elif min(array.strides, default=0) < 0:
+        array = torch.from_numpy(array.copy())
+    elif array.flags.writeable:
+        array = torch.from_numpy(array)
+    else:
         with warnings.catch_warnings():
             # torch warns of read-only memory, to which nothing here writes.
             warnings.simplefilter("ignore", UserWarning)
             array = torch.from_numpy(array)
-    array = array.detach().resolve_conj()
     return array if like is None else array.to(like.device)
 
 

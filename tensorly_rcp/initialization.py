@@ -25,7 +25,9 @@ from .operands.dense import Dense, contract_rows
 
 # Moves a start off the saddle points that exactly symmetric data has.
 _NUDGE = 1e-9
-# Directions per remaining mode from which the pencil's two slices are mixed.
+# The eigenvalue start pairs the strongest slice with one of the next few.
+_SLICES = 6
+# Above order three, the slices are mixed from this many directions per further mode.
 _PENCIL_DIRECTIONS = 8
 _RANK_ONE_SWEEPS = 3
 
@@ -88,8 +90,11 @@ def _gevd_start(core: Dense, vectors: list[Array], svd: Factors) -> Factors:
     times the inverse of another are the columns of A.
     """
     modes = _pencil_modes(core.shape, len(svd[0]))
-    first, second = to_host(_pencil(core, vectors, modes))
-    values, mixing = np.linalg.eig(second @ np.linalg.pinv(first))
+    first, *others = to_host(_pencil(core, vectors, modes))
+    pencils = np.stack(others) @ np.linalg.pinv(first)
+    # Components with close eigenvalues get mixed, so take the pencil that parts them.
+    best = np.argmax([_least_gap(values, first) for values in np.linalg.eigvals(pencils)])
+    values, mixing = np.linalg.eig(pencils[best])
     if not is_complex(core.like):
         # Noise can merge two components into a conjugate pair, whose real and
         # imaginary parts span both.
@@ -98,9 +103,18 @@ def _gevd_start(core: Dense, vectors: list[Array], svd: Factors) -> Factors:
     return _separate(core, vectors[modes[0]], matrices, svd, modes[0])
 
 
+def _least_gap(values: np.ndarray, data: np.ndarray) -> float:
+    """The least chordal distance between eigenvalues; 0 if real data gave a complex."""
+    if np.isrealobj(data) and values.imag.any():
+        return 0.0
+    lengths = np.hypot(1, np.abs(values))
+    gaps = np.abs(values[:, None] - values) / np.outer(lengths, lengths)
+    return gaps[np.triu_indices(len(values), 1)].min()
+
+
 @compiled("modes")
 def _pencil(core: Dense, vectors: list[Array], modes: tuple[int, ...]) -> Array:
-    """The two strongest rank × rank slices of the core."""
+    """The strongest rank × rank slices of the core."""
     others = [mode for mode in range(len(vectors)) if mode not in modes]
     kept = [
         adjoint(v if mode in modes or len(others) == 1 else v[:, :_PENCIL_DIRECTIONS])
@@ -109,8 +123,8 @@ def _pencil(core: Dense, vectors: list[Array], modes: tuple[int, ...]) -> Array:
     small = double(tl.transpose(core.multiply_all(kept).tensor(), (*others, *modes)))
     slices = tl.reshape(small, (-1, small.shape[-2] * small.shape[-1]))
     if len(others) > 1:
-        slices = tl.matmul(adjoint(leading_vectors(slices, 2)), slices)
-    return tl.reshape(slices[:2], (2, *small.shape[-2:]))
+        slices = tl.matmul(adjoint(leading_vectors(slices, _SLICES)), slices)
+    return tl.reshape(slices[:_SLICES], (-1, *small.shape[-2:]))
 
 
 @compiled("mode")
@@ -138,17 +152,22 @@ def _separate(
 
 
 @compiled()
+def own_energies(factors: Factors) -> Array:
+    """Per component, the energy that no reweighting of the others could make up for."""
+    overlaps = hadamard(map(gram, factors))
+    identity = constant(np.eye(len(overlaps)), overlaps)
+    regular = overlaps + identity * (1e-12 * tl.abs(tl.trace(overlaps)) + TINY)
+    return 1 / tl.abs(tl.diag(tl.solve(regular, identity)))
+
+
+@compiled()
 def swap_weakest(core: Dense, factors: Factors) -> Factors:
     """Replace the most dispensable component by the strongest one left unexplained.
 
     In the usual local minimum two components share one feature, or one holds a weak
     feature, while a stronger feature has none.
     """
-    overlaps = hadamard(map(gram, factors))
-    identity = constant(np.eye(len(overlaps)), overlaps)
-    regular = overlaps + identity * (1e-12 * tl.abs(tl.trace(overlaps)) + TINY)
-    # The inverse's diagonal is one over what the others cannot make up for.
-    weakest = tl.argmax(tl.abs(tl.diag(tl.solve(regular, identity))))
+    weakest = tl.argmin(own_energies(factors))
     residual = Dense(core.difference(factors), core.axes)
     term = []
     for mode in range(len(factors)):

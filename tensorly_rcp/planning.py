@@ -32,6 +32,8 @@ class Plan:
     #: None for "auto".
     n_power_iter: int | None
     sketch: str
+    #: Whether the caller ruled compression out, so that a source is never loaded.
+    as_is: bool = False
 
     @property
     def modes(self) -> list[int]:
@@ -86,6 +88,7 @@ def make_plan(
     chosen = given[modes_name]
     modes = check.modes(range(order) if chosen is None else chosen, modes_name, order)
     automatic = oversamples is None and n_power_iter is None and chosen is None
+    as_is = not modes
     if source.is_compressed:
         if not automatic or sketch != "gaussian":
             raise ValueError(
@@ -96,12 +99,15 @@ def make_plan(
     if automatic and source.mask is not None and math.prod(shape) <= _SMALL_WITH_GAPS:
         modes = modes if source.budget else ()
     if oversamples is not None:
-        return Plan(core_sizes(shape, rank, oversamples, modes), n_power_iter, sketch)
+        return Plan(
+            core_sizes(shape, rank, oversamples, modes), n_power_iter, sketch, as_is
+        )
     for most in range(_OVERSAMPLES, _LEAST_OVERSAMPLES - 1, -1):
         plan = Plan(
             auto_sizes(shape, rank, modes, most, most == _OVERSAMPLES),
             n_power_iter,
             sketch,
+            as_is,
         )
         needed = needs(source, plan, rank).total(source.itemsize)
         if needed <= (source.budget or needed):
@@ -123,7 +129,7 @@ def needs(
     Unless it `holds_core`, it can work on an uncompressed source without loading it.
     """
     sizes = plan.sizes
-    if not plan.modes and not holds_core:
+    if plan.as_is and not holds_core:
         sizes = plan_for_starts(source.shape, rank).sizes
     return _memory.fit_needs(
         source.shape, sizes, rank, source.itemsize, kept, source.mask is not None

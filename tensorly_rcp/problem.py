@@ -1,19 +1,17 @@
 """Tie the data, its compression and the options into something the loop can solve."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from . import imputation, initialization
+from . import imputation
 from ._linalg import Factors
 from ._options import Options
-from .assembly import to_factors
 from .operands.base import Operand
 from .operands.blocks import Blocked
-from .operands.compressed import Bases, lift, lower
+from .operands.compressed import Bases, lift
 from .planning import SMALL, Plan, plan_for_starts
 from .ranges import Compression, compress_operand
 from .solvers import stopping
@@ -23,20 +21,21 @@ from .solvers.sweep import Rules, Sweep
 
 # A round of imputation costs several passes, so it has to gain at least this much.
 _ROUND_GAIN = 5e-3
-# BCD revisits every term, so the deflation that starts it need not converge.
-_ITERATIONS_PER_TERM = 4
+# The relative gain at which one term of a deflation has converged.
 _TERM_GAIN = 1e-7
+# Relative gains per iteration that count as a plateau.
+_PLATEAU, _THOROUGH_PLATEAU = 3e-4, 1e-4
 # Without compression a fit is deterministic, unless random starts were asked for.
-_FIXED_SEED = 9074
+FIXED_SEED = 9074
 
 
 def compress_for_fit(
     data: Operand, options: Options, rng: np.random.Generator
 ) -> Compression:
     """The compression on which starts are found, and usually solved too."""
-    plan = _plan_for_core(data, options)
+    plan = plan_for_core(data, options)
     if not options.plan.modes:
-        rng = np.random.default_rng(_FIXED_SEED)
+        rng = np.random.default_rng(FIXED_SEED)
     if data.has_gaps:
         assert isinstance(data, Blocked)
         mean, observed = imputation.survey(data)
@@ -45,8 +44,8 @@ def compress_for_fit(
     return compress_operand(data, plan, rng)
 
 
-def _plan_for_core(data: Operand, options: Options) -> Plan:
-    if data.streams and not options.plan.modes:
+def plan_for_core(data: Operand, options: Options) -> Plan:
+    if data.streams and options.plan.as_is:
         return plan_for_starts(data.shape, options.rank)
     return options.plan
 
@@ -87,16 +86,21 @@ class Problem:
         )
 
     @cached_property
-    def _on_core(self) -> Sweep:
+    def core_bases(self) -> Bases:
+        """The bases that stand between the solver's factors and the core."""
+        return self._bases(True)
+
+    @cached_property
+    def on_core(self) -> Sweep:
         operand: Operand = replace(
-            self.compression.approximation, bases=self._bases(True)
+            self.compression.approximation, bases=self.core_bases
         )
         return replace(self.on_data, operand=operand)
 
     @property
     def streamed_whole(self) -> bool:
         """Whether a source is fitted uncompressed, with a core only for its starts."""
-        return self.data.streams and not self.options.plan.modes
+        return self.data.streams and self.options.plan.as_is
 
     @property
     def on_whole(self) -> bool:
@@ -106,7 +110,7 @@ class Problem:
     @property
     def exact(self) -> bool:
         """Whether the errors of `solve` are the true errors against the data."""
-        return self.on_whole or all(q is None for q in self._bases(True))
+        return self.on_whole or all(q is None for q in self.core_bases)
 
     @cached_property
     def share(self) -> float:
@@ -141,14 +145,19 @@ class Problem:
             return 0.0
         return approximation.relative(approximation.lost / discarded * (1 + self.share))
 
+    def near_noise_floor(self, error: float) -> bool:
+        """Whether the data looks like a low-rank model plus white noise."""
+        return error < 1.01 * self.noise_floor
+
     @property
     def thorough(self) -> bool:
         """Whether to take no shortcuts: the tensor is small, or none were asked for."""
         return self.data.size <= SMALL or not self.options.plan.modes
 
     @cached_property
-    def _plateau(self) -> Stop:
-        return stopping.on_plateau(min(1e-4 if self.thorough else 3e-4, self.share / 8))
+    def plateau(self) -> Stop:
+        rate = _THOROUGH_PLATEAU if self.thorough else _PLATEAU
+        return stopping.on_plateau(min(rate, self.share / 8))
 
     @cached_property
     def stop(self) -> Stop:
@@ -157,74 +166,14 @@ class Problem:
             return stopping.on_change(tol)
         # A single term can linger near a saddle, and deflation never returns to it.
         greedy = self.options.method == "deflation"
-        return stopping.on_gain(_TERM_GAIN) if greedy else self._plateau
+        return stopping.on_gain(_TERM_GAIN) if greedy else self.plateau
 
     def lift(self, factors: Factors) -> Factors:
         return lift(factors, self._bases(False))
 
-    def given_start(self) -> Factors | None:
-        if self.options.start is None:
-            return None
-        factors = to_factors(self.options.start, self.options, self.data)
-        return initialization.feasible(factors, self.options.non_negative)
-
-    def starts(self, rng: np.random.Generator) -> Iterator[Factors]:
-        """Yield starts without end, the most promising first."""
-        options, approximation = self.options, self.compression.approximation
-        given = self.given_start()
-        if given:
-            yield given
-        if not options.plan.modes and options.init == "auto" and not options.n_starts:
-            rng = np.random.default_rng(_FIXED_SEED)
-        names = [options.init] if options.init in ("svd", "gevd") else []
-        if options.init == "auto":
-            names = ["gevd", "svd"] if options.method == "als" else ["svd", "gevd"]
-        for name, small in initialization.named_starts(
-            approximation, options.rank, names, rng
-        ):
-            factors = initialization.prepare(
-                small,
-                self._bases(True),
-                approximation.core.energy,
-                options.non_negative,
-            )
-            if given:
-                fixed = options.fixed_modes
-                factors = [given[m] if m in fixed else f for m, f in enumerate(factors)]
-            yield self._warm_up(factors, name)
-
-    def swapped(self, factors: Factors) -> Factors:
-        """A new start from a solution: its least useful component is exchanged."""
-        core, bases = self.compression.approximation.core, self._bases(True)
-        if self.data.has_gaps:
-            fresh = imputation.recompress(
-                self.data, factors, self._core_plan, self.seed
-            )
-            core, bases = fresh.core, fresh.bases
-        small = initialization.swap_weakest(core, lower(factors, bases))
-        return initialization.prepare(
-            small, bases, core.energy, self.options.non_negative
-        )
-
-    @property
-    def _core_plan(self) -> Plan:
-        return _plan_for_core(self.data, self.options)
-
-    def _warm_up(self, factors: Factors, name: str) -> Factors:
-        start, stop = Iterate(factors), self._plateau
-        if self.options.method == "bcd" and name != "gevd":
-            run = deflate(self._on_core, start, _ITERATIONS_PER_TERM, stop)
-            start = Iterate(run.best.factors)
-        if self.data.has_gaps:
-            # Hidden entries are about to be filled from this model. Random starts get
-            # no more than that needs, or the first fill would make them all alike.
-            limit = 1 if name == "random" else self.iterations_per_fill
-            start = iterate(self._on_core, start, limit, stop).best
-        return start.factors
-
     def measure(self, factors: Factors) -> Iterate:
         """Evaluate a model as `solve` would."""
-        return (self.on_data if self.on_whole else self._on_core).measure(factors)
+        return (self.on_data if self.on_whole else self.on_core).measure(factors)
 
     def solve(
         self,
@@ -234,7 +183,7 @@ class Problem:
         leader: float = math.inf,
     ) -> Run:
         """Solve from one start. Give up if it cannot catch the objective `leader`."""
-        sweep = self.on_data if self.on_whole else self._on_core
+        sweep = self.on_data if self.on_whole else self.on_core
         if self.options.method == "deflation":
             return deflate(sweep, Iterate(start), limit, self.stop, watch)
         step: Step = sweep
@@ -245,7 +194,7 @@ class Problem:
                 self.options.plan,
                 self.seed,
                 self.iterations_per_fill,
-                self._plateau,
+                self.plateau,
             )
             # With most entries observed, the fill settles faster than momentum builds.
             accelerate = self.compression.observed < 0.5

@@ -13,6 +13,9 @@ from .problem import Problem
 from .solvers import stopping
 from .solvers.deflation import deflate
 from .solvers.loop import Iterate, Run, Step, Watch, iterate
+from .starts import given_start
+
+_LEAST_GAIN = 1.5e-3
 
 
 def watcher(
@@ -52,7 +55,7 @@ def lifted(problem: Problem, run: Run) -> Run:
     best = run.best._replace(factors=problem.lift(run.best.factors))
     if not problem.exact or best.error == math.inf:
         best = problem.on_data.measure(best.factors)
-    given = problem.given_start()
+    given = given_start(problem)
     if (
         given
         and run.errors
@@ -72,7 +75,7 @@ def refine(problem: Problem, run: Run) -> Run:
         return run
     stop = problem.stop
     if options.n_refine is None and options.tol != 0 and not problem.thorough:
-        stop = stopping.on_diminishing_return(problem.cost, problem.share)
+        stop = stopping.on_diminishing_return(_worthwhile(problem, run))
     with progress(options.verbose, "refine") as advance:
         watch = watcher(advance, problem)
         if options.method == "deflation":
@@ -84,6 +87,15 @@ def refine(problem: Problem, run: Run) -> Run:
     overrides = cut_short or more.stop_reason == "callback"
     reason = more.stop_reason if overrides else run.stop_reason
     return replace(more, errors=run.errors + more.errors, stop_reason=reason)
+
+
+def _worthwhile(problem: Problem, run: Run) -> float:
+    """The least relative gain that justifies a sweep over a large tensor."""
+    # Where noise is most of the error, small gains are large changes to the model.
+    noisy = problem.near_noise_floor(run.best.objective)
+    resolvable = min(problem.share / 4, _LEAST_GAIN) if noisy else _LEAST_GAIN
+    # Sweeps that cost only a few iterations on the core can go on for longer.
+    return min(resolvable, (problem.cost / 1000) ** 2)
 
 
 def _sweep_limit(problem: Problem, run: Run) -> int:

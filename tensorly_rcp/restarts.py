@@ -6,17 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._backend import to_host
 from ._linalg import Factors
 from ._progress import progress
 from .assembly import to_cp
+from .initialization import own_energies
 from .problem import Problem
 from .refinement import reserved_iterations, watcher
 from .solvers.loop import Iterate, Run
 from .solvers.stopping import EXACT
+from .starts import all_starts, swapped_start
 
 _MOST_STARTS = 8
+# Iterations in which a start that was nearly right converges.
+_AT_ONCE = 12
 # Iterations after which no further start is begun.
 _BUDGET, _THOROUGH_BUDGET = 40, 200
+# What a round of imputation counts for, in iterations.
+_ROUND_COST = 20
 # An error within this factor of another is close to it.
 _CLOSE = 1.01
 # Runs whose errors differ by less than this share have found the same solution.
@@ -33,7 +40,7 @@ class _Attempt(NamedTuple):
 def solve_starts(problem: Problem, rng: np.random.Generator) -> list[Run]:
     """Return a run per start, the best first, in the problem's own coordinates."""
     limit = problem.options.n_iter_max - reserved_iterations(problem)
-    starts = problem.starts(rng)
+    starts = all_starts(problem, rng)
     if _most_starts(problem) == 1:
         return [_watched(problem, next(starts), limit)]
     attempts = _attempts(problem, starts, limit)
@@ -50,7 +57,9 @@ def second_chance(problem: Problem, run: Run, best: Run) -> Run:
     behind = run.best.objective > max(best.best.objective * _CLOSE, EXACT)
     if not behind or options.method == "deflation":
         return run
-    again = problem.solve(problem.swapped(run.best.factors), options.n_iter_max, None)
+    again = problem.solve(
+        swapped_start(problem, run.best.factors), options.n_iter_max, None
+    )
     return min(run, again, key=lambda candidate: candidate.best.objective)
 
 
@@ -66,7 +75,7 @@ def _attempts(
         # After the two named starts, each new best solution gets one swap.
         swap = automatic and number > 2 and best.objective * better < swapped
         if swap:
-            start, swapped = problem.swapped(best.factors), best.objective
+            start, swapped = swapped_start(problem, best.factors), best.objective
         else:
             start = next(starts)
         leader = best.objective if automatic and options.tol is None else math.inf
@@ -99,9 +108,9 @@ def _enough(problem: Problem, attempts: list[_Attempt]) -> bool:
     if best < max(EXACT, 2 * problem.rounding, problem.noise_floor):
         return True
     if len(attempts) < 2:
-        return False
+        return problem.thorough and not gaps and _clear_cut(problem, attempts[0].run)
     # Just above the noise floor the data is of low rank, with a last term to find.
-    thorough = problem.thorough or best < _CLOSE * problem.noise_floor
+    thorough = problem.thorough or problem.near_noise_floor(best)
     same = best * (1 + min(problem.share / 10, _SAME))
     witnesses = sum(
         other.run.best.objective <= same and (other.independent or not thorough)
@@ -113,9 +122,18 @@ def _enough(problem: Problem, attempts: list[_Attempt]) -> bool:
         return True
     spent = sum(len(attempt.run.errors) for attempt in attempts)
     if gaps and problem.options.plan.modes:
-        spent *= problem.iterations_per_fill
-    budget = _THOROUGH_BUDGET if thorough else max(_BUDGET, problem.cost / 8)
-    return spent >= care * budget / problem.compression.observed**2
+        spent *= _ROUND_COST
+    budget = care * _THOROUGH_BUDGET if thorough else max(_BUDGET, problem.cost / 8)
+    return spent >= budget / problem.compression.observed**2
+
+
+def _clear_cut(problem: Problem, run: Run) -> bool:
+    """Whether the run ended at once, each term explaining more than all it leaves."""
+    quick = run.stop_reason == "tol" and len(run.errors) <= _AT_ONCE
+    if problem.options.init != "auto" or not quick:
+        return False
+    weakest = to_host(own_energies(run.best.factors)).min()
+    return problem.data.relative(weakest) > run.best.objective
 
 
 def _watched(problem: Problem, start: Factors, limit: int) -> Run:

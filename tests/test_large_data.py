@@ -145,6 +145,14 @@ def test_a_source_that_fits_is_read_once():
     assert source.passes == 1
 
 
+def test_a_dask_array_with_no_mode_to_compress_is_its_own_core():
+    tensor, truth = planted((9, 8, 7), noise=0.1)
+    source = CountingSource(tensor)
+    cp = fit(dask.array.from_array(source, 5))
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp))
+    assert cp.report.relative_error < error(tensor, truth) and source.passes <= 4
+
+
 def test_data_that_is_not_of_low_rank_is_refined():
     tensor = tl.datasets.load_indian_pines().tensor
     source = CountingSource(tensor)

@@ -68,13 +68,8 @@ def or_outrun(stop: Stop, leader: float) -> Stop:
     return lambda run: stop(run) or outrun(run)
 
 
-def on_diminishing_return(cost: float, share: float) -> Stop:
-    """The rule for refinement, where one sweep costs `cost` iterations on the core.
-
-    It stops when the next sweep is expected to gain less than can be resolved, and
-    goes further only while sweeps are cheap.
-    """
-    worthwhile = min(share / 4, (cost / 1000) ** 2)
+def on_diminishing_return(worthwhile: float) -> Stop:
+    """Stop refining when the next sweep is expected to gain less than `worthwhile`."""
 
     def stop(run: Run) -> bool:
         latest = gain(run)

@@ -103,8 +103,8 @@ def _sweep(
             new = new + _OVERSHOOT * momentum * (new - old)
         factors[mode], grams[mode] = new, gram(new)
     overlaps = others * grams[mode]
-    change = overlaps.sum() - 2 * (conj(factors[mode]) * product).sum()
+    change = tl.sum(overlaps) - 2 * tl.sum(conj(factors[mode]) * product)
     if ridge is not None:
         # The penalty is least with equal norms, which ALS alone nears very slowly.
         factors = balance(factors, rules.modes)
-    return factors, change.real, overlaps.trace().real
+    return factors, change.real, tl.trace(overlaps).real
