@@ -93,7 +93,9 @@ def _gevd_start(core: Dense, vectors: list[Array], svd: Factors) -> Factors:
     first, *others = to_host(_pencil(core, vectors, modes))
     pencils = np.stack(others) @ np.linalg.pinv(first)
     # Components with close eigenvalues get mixed, so take the pencil that parts them.
-    best = np.argmax([_least_gap(values, first) for values in np.linalg.eigvals(pencils)])
+    best = np.argmax(
+        [_least_gap(values, first) for values in np.linalg.eigvals(pencils)]
+    )
     values, mixing = np.linalg.eig(pencils[best])
     if not is_complex(core.like):
         # Noise can merge two components into a conjugate pair, whose real and

@@ -41,8 +41,11 @@ class Plan:
 
 
 def longest_first(shape: Sequence[int], modes: Sequence[int]) -> list[int]:
-    """The order of compression: every later step works on what the first leaves."""
-    return sorted(modes, key=lambda mode: -shape[mode])
+    """The order of compression: every later step works on what the first leaves.
+
+    Among equals the outer modes come first, as they unfold without a copy.
+    """
+    return sorted(modes, key=lambda mode: (-shape[mode], 0 < mode < len(shape) - 1))
 
 
 def core_sizes(

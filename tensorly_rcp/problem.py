@@ -24,7 +24,7 @@ _ROUND_GAIN = 5e-3
 # The relative gain at which one term of a deflation has converged.
 _TERM_GAIN = 1e-7
 # Relative gains per iteration that count as a plateau.
-_PLATEAU, _THOROUGH_PLATEAU = 3e-4, 1e-4
+_BRISK_PLATEAU, _PATIENT_PLATEAU = 5e-4, 1e-4
 # Without compression a fit is deterministic, unless random starts were asked for.
 FIXED_SEED = 9074
 
@@ -132,7 +132,7 @@ class Problem:
         """The relative error that the data's own type leaves in any fit."""
         return float(np.finfo(self.options.dtype).eps)
 
-    @property
+    @cached_property
     def noise_floor(self) -> float:
         """The error of a perfect model, if what compression discarded is white noise.
 
@@ -156,8 +156,16 @@ class Problem:
 
     @cached_property
     def plateau(self) -> Stop:
-        rate = _THOROUGH_PLATEAU if self.thorough else _PLATEAU
-        return stopping.on_plateau(min(rate, self.share / 8))
+        patient = stopping.on_plateau(min(_PATIENT_PLATEAU, self.share / 8))
+        if self.thorough:
+            return patient
+        # An iteration of coordinate descent is a smaller step than one of ALS.
+        slower = 3 if self.options.non_negative or self.options.method == "bcd" else 1
+        brisk = stopping.on_plateau(min(_BRISK_PLATEAU / slower, self.share / 5))
+        # Where noise is most of the error, small gains are large changes to the model.
+        return lambda run: (
+            patient if self.near_noise_floor(run.best.error) else brisk
+        )(run)
 
     @cached_property
     def stop(self) -> Stop:

@@ -93,7 +93,7 @@ def _worthwhile(problem: Problem, run: Run) -> float:
     """The least relative gain that justifies a sweep over a large tensor."""
     # Where noise is most of the error, small gains are large changes to the model.
     noisy = problem.near_noise_floor(run.best.objective)
-    resolvable = min(problem.share / 4, _LEAST_GAIN) if noisy else _LEAST_GAIN
+    resolvable = min(problem.share / 30, _LEAST_GAIN) if noisy else _LEAST_GAIN
     # Sweeps that cost only a few iterations on the core can go on for longer.
     return min(resolvable, (problem.cost / 1000) ** 2)
 

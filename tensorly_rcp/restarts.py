@@ -1,5 +1,6 @@
 """Solve from several starts."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,8 +21,10 @@ from .starts import all_starts, swapped_start
 _MOST_STARTS = 8
 # Iterations in which a start that was nearly right converges.
 _AT_ONCE = 12
+# Iterations that show which of two starts is the more promising.
+_HEAT = 8
 # Iterations after which no further start is begun.
-_BUDGET, _THOROUGH_BUDGET = 40, 200
+_BUDGET, _THOROUGH_BUDGET = 30, 200
 # What a round of imputation counts for, in iterations.
 _ROUND_COST = 20
 # An error within this factor of another is close to it.
@@ -67,26 +70,57 @@ def _attempts(
     problem: Problem, starts: Iterator[Factors], limit: int
 ) -> list[_Attempt]:
     options, automatic = problem.options, problem.options.n_starts is None
-    attempts: list[_Attempt] = []
-    best, swapped = Iterate([]), math.inf
+    attempts = _heats(problem, starts, limit) if _holds_heats(problem, limit) else []
+    swapped = math.inf
     # With gaps a run can creep downhill for ever, which makes no new solution.
     better = _CLOSE if problem.data.has_gaps else 1 + _SAME
-    for number in range(1, _most_starts(problem) + 1):
+    while len(attempts) < _most_starts(problem):
+        if automatic and attempts and _enough(problem, attempts):
+            break
+        best = attempts[0].run.best if attempts else Iterate([])
         # After the two named starts, each new best solution gets one swap.
-        swap = automatic and number > 2 and best.objective * better < swapped
+        swap = automatic and len(attempts) > 1 and best.objective * better < swapped
         if swap:
             start, swapped = swapped_start(problem, best.factors), best.objective
         else:
             start = next(starts)
         leader = best.objective if automatic and options.tol is None else math.inf
-        with progress(options.verbose, f"start {number}") as advance:
-            run = problem.solve(start, limit, watcher(advance), leader)
-        attempts.append(_Attempt(run, start, not swap))
-        attempts.sort(key=lambda attempt: attempt.run.best.objective)
-        best = attempts[0].run.best
-        if automatic and _enough(problem, attempts):
-            break
+        run = _shown(problem, start, limit, leader)
+        attempts = _ranked([*attempts, _Attempt(run, start, not swap)])
     return attempts
+
+
+def _shown(
+    problem: Problem, start: Factors, limit: int, leader: float = math.inf
+) -> Run:
+    with progress(problem.options.verbose, "start") as advance:
+        return problem.solve(start, limit, watcher(advance), leader)
+
+
+def _ranked(attempts: list[_Attempt]) -> list[_Attempt]:
+    return sorted(attempts, key=lambda attempt: attempt.run.best.objective)
+
+
+def _holds_heats(problem: Problem, limit: int) -> bool:
+    options = problem.options
+    automatic = options.n_starts is None and options.tol is None
+    return (
+        automatic and limit > 10 * _HEAT and not (problem.thorough or problem.on_whole)
+    )
+
+
+def _heats(problem: Problem, starts: Iterator[Factors], limit: int) -> list[_Attempt]:
+    """Run the first two starts briefly, and only the better one to its end."""
+    heats = []
+    for start in itertools.islice(starts, 2):
+        heats.append(_Attempt(_shown(problem, start, _HEAT), start, True))
+        if problem.near_noise_floor(heats[0].run.best.objective):
+            break
+    winner, *loser = _ranked(heats)
+    if winner.run.stop_reason != "tol":
+        start = winner.run.best.factors
+        winner = _Attempt(_shown(problem, start, limit), start, True)
+    return [winner, *loser]
 
 
 def _most_starts(problem: Problem) -> int:
@@ -108,7 +142,7 @@ def _enough(problem: Problem, attempts: list[_Attempt]) -> bool:
     if best < max(EXACT, 2 * problem.rounding, problem.noise_floor):
         return True
     if len(attempts) < 2:
-        return problem.thorough and not gaps and _clear_cut(problem, attempts[0].run)
+        return not gaps and _clear_cut(problem, attempts[0].run)
     # Just above the noise floor the data is of low rank, with a last term to find.
     thorough = problem.thorough or problem.near_noise_floor(best)
     same = best * (1 + min(problem.share / 10, _SAME))
@@ -123,7 +157,9 @@ def _enough(problem: Problem, attempts: list[_Attempt]) -> bool:
     spent = sum(len(attempt.run.errors) for attempt in attempts)
     if gaps and problem.options.plan.modes:
         spent *= _ROUND_COST
-    budget = care * _THOROUGH_BUDGET if thorough else max(_BUDGET, problem.cost / 8)
+    budget = max(_BUDGET * (2 if thorough else 1), problem.cost / 8)
+    if problem.thorough:
+        budget = care * _THOROUGH_BUDGET
     return spent >= budget / problem.compression.observed**2
 
 

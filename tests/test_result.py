@@ -84,6 +84,14 @@ def test_an_explicit_tolerance_is_tensorlys():
     assert report.converged and changes[-1] < 1e-4 <= changes[:-1].min()
 
 
+def test_the_error_counts_the_rounding_of_components_that_cancel():
+    tensor, (_, factors) = planted(rank=1, dtype="float32")
+    start = ([1e7 + 1, -1e7], [np.repeat(factor, 2, axis=1) for factor in factors])
+    cp = randomized_parafac(tensor, 2, init=start, n_iter_max=0)
+    assert error(tensor, cp) > 0.01
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp), rel=1e-3)
+
+
 def test_the_report_is_frozen_and_complete():
     report = randomized_parafac(planted(noise=0.1)[0], RANK, n_oversamples=2).report
     assert report.core_shape == (5, 5, 5)

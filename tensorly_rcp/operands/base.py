@@ -47,6 +47,10 @@ class Operand(ABC):
     def residual(self, factors: Factors) -> float:
         """The squared distance to a model, summed directly over observed entries."""
 
+    def precise_residual(self, factors: Factors) -> float:
+        """The same in double precision, whatever the data's."""
+        return self.residual(factors)
+
     def filled(self, factors: Factors) -> "Operand":
         """This operand, with a model's values in place of any hidden entries."""
         return self

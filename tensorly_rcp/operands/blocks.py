@@ -4,6 +4,7 @@ import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,6 +28,13 @@ class Blocked(Operand):
     @abstractmethod
     def sum_blocks(self, kernel: Kernel, label: str) -> list[np.ndarray]:
         """Make one pass, adding up ``kernel(block, window)`` over all blocks."""
+
+    def precise_residual(self, factors: Factors) -> float:
+        return float(self.sum_blocks(partial(_precise_residual, factors), "error")[0])
+
+
+def _precise_residual(factors: Factors, block: Any, window: Window) -> Shares:
+    return [(block.doubled().residual(restrict(factors, window)), ())]
 
 
 class Totals:

@@ -1,5 +1,6 @@
 """Operands built on a compression."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -57,7 +58,7 @@ class Compressed(Operand):
     def like(self) -> Array:
         return self.core.array
 
-    @property
+    @functools.cached_property
     def energy(self) -> float:
         return self.core.energy + self.lost
 

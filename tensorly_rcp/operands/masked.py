@@ -42,6 +42,9 @@ class Masked(InMemory):
     def block(self, window: Window) -> "Masked":
         return Masked(self.values.block(window), self.observed.block(window))
 
+    def doubled(self) -> "Masked":
+        return Masked(self.values.doubled(), self.observed)
+
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]
     ) -> Iterator[tuple[int, Array]]:

@@ -45,7 +45,7 @@ def compress_in_turn(data: Dense, plan: Plan, rng: np.random.Generator) -> Compr
         return Compression(Compressed(whole, tuple(bases), 0.0), settled=True)
     core, head_start = data, None
     for mode in longest_first(data.shape, plan.modes):
-        bases[mode], core = _compress_mode(core, mode, plan, rng, core is not data)
+        bases[mode], core = _compress_mode(core, mode, plan, rng, data.size)
         if head_start is None:
             head_start = HeadStart(data, Compressed(core, tuple(bases), 0.0), mode)
     core = core.doubled()
@@ -54,16 +54,18 @@ def compress_in_turn(data: Dense, plan: Plan, rng: np.random.Generator) -> Compr
 
 
 def _compress_mode(
-    tensor: Dense, mode: int, plan: Plan, rng: np.random.Generator, may_copy: bool
+    tensor: Dense, mode: int, plan: Plan, rng: np.random.Generator, data_size: int
 ) -> tuple[Array, Dense]:
     width, length = plan.sizes[mode] or 0, tensor.shape[mode]
     columns = tensor.size // length
     if plan.n_power_iter is None and plan.sketch == "gaussian":
         fibres = _FIBRES_PER_VECTOR * width + _HELD_OUT
-        many = tensor.size > SMALL and columns > _LEAST_SAVING * fibres
+        many = data_size > SMALL and columns > _LEAST_SAVING * fibres
         if many and (sampled := _from_sample(tensor, mode, width, rng)):
             return sampled
-        if (may_copy or not many) and _prefers_gram(length, columns, width):
+        # The Gram matrix may need a copy, which large data must be spared.
+        may_copy = tensor.size < data_size or not many
+        if may_copy and _prefers_gram(length, columns, width):
             test = constant(rng.standard_normal((width, length)), tensor.like)
             return _through_gram(tensor, test, mode)
     steps = _POWER_ITERATIONS if plan.n_power_iter is None else plan.n_power_iter

@@ -5,5 +5,5 @@ import tensorly as tl
 from .._backend import Array
 
 
-def update(gram: Array, product: Array, factor: Array) -> Array:
-    return tl.solve(gram, product)
+def update(gram: Array, descent: Array, factor: Array, stride: float) -> Array:
+    return factor + stride * tl.solve(gram, descent)

@@ -7,8 +7,8 @@ from .._backend import Array
 from .._linalg import constant
 
 
-def update(gram: Array, product: Array, factor: Array) -> Array:
-    # Each term sees the new vectors of the terms before it and the old vectors of
-    # those after it, so the whole cycle is one triangular system.
+def update(gram: Array, descent: Array, factor: Array, stride: float) -> Array:
+    # Each term sees the changes to the terms before it and to no others, so the
+    # whole cycle is one triangular system.
     earlier = gram * constant(np.tri(len(gram)), gram)
-    return tl.solve(earlier, product - tl.matmul(gram - earlier, factor))
+    return factor + stride * tl.solve(earlier, descent)

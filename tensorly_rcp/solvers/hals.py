@@ -5,10 +5,11 @@ import tensorly as tl
 from .._backend import Array, repeat
 
 
-def update(gram: Array, product: Array, factor: Array) -> Array:
+def update(gram: Array, descent: Array, factor: Array, stride: float) -> Array:
+    """`stride` is ignored, since a longer step could leave the feasible set."""
     diagonal = tl.diag(gram)
     coupling = (gram - tl.diag(diagonal)) / diagonal[:, None]
-    target = product / diagonal[:, None]
+    target = factor + descent / diagonal[:, None] + tl.matmul(coupling, factor)
     zero = tl.zeros_like(target[0])
 
     def update_term(term: int, rows: Array) -> Array:

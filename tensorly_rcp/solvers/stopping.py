@@ -47,7 +47,7 @@ def on_plateau(rate: float) -> Stop:
     Unlike a test on one iteration, this outlasts a slow stretch that is short
     compared with the run, and ends a crawl that could go on for ever.
     """
-    stalled = on_gain(rate / 1000)
+    stalled = on_gain(rate / 300)
 
     def stop(run: Run) -> bool:
         span = len(run.errors) // 2

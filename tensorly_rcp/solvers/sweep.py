@@ -88,20 +88,23 @@ def _sweep(
     """Return the new factors, ‖X̂‖² − 2⟨X, X̂⟩, and the energy of the components."""
     factors = extrapolate(current, previous, momentum, rules.modes)
     grams = [gram(factor) for factor in factors]
-    # A pull towards the old factor, just above rounding, keeps singular systems
-    # solvable and moves no fixed point.
-    identity = constant(np.eye(len(grams[0])), grams[0])
-    pull, floor = identity * max(4 * epsilon(operand.like), 1e-13), identity * TINY
+    identity = constant(np.eye(len(factors[0])), factors[0])
+    # Damping the step just above rounding keeps singular systems solvable, and
+    # moves no fixed point.
+    damping, floor = (
+        1 + identity * max(4 * epsilon(operand.like), 1e-13),
+        identity * TINY,
+    )
+    stride = 1 + _OVERSHOOT * momentum
     for mode, product in operand.filled(factors).mttkrps(factors, rules.modes):
         others = hadamard(grams[:mode] + grams[mode + 1 :])
-        damping = others * pull + floor
-        system = others + (damping if ridge is None else damping + ridge * identity)
+        system = others if ridge is None else others + ridge * identity
+        descent = product - tl.matmul(system, factors[mode])
         rule = hals if mode in rules.non_negative else _UNCONSTRAINED[rules.method]
-        old = factors[mode]
-        new = rule.update(system, product + tl.matmul(damping, old), old)
-        if rule is not hals:
-            new = new + _OVERSHOOT * momentum * (new - old)
-        factors[mode], grams[mode] = new, gram(new)
+        factors[mode] = rule.update(
+            system * damping + floor, descent, factors[mode], stride
+        )
+        grams[mode] = gram(factors[mode])
     overlaps = others * grams[mode]
     change = tl.sum(overlaps) - 2 * tl.sum(conj(factors[mode]) * product)
     if ridge is not None:
