@@ -15,6 +15,7 @@ from .solvers.deflation import deflate
 from .solvers.loop import Iterate, Run, Step, Watch, iterate
 from .starts import given_start
 
+# A further sweep over a large tensor must promise this relative gain.
 _LEAST_GAIN = 1.5e-3
 
 

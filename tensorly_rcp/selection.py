@@ -1,9 +1,8 @@
 """Fit several ranks on one compression, and suggest one."""
 
-import itertools
 import math
 import statistics
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,10 +21,7 @@ from .refinement import lifted, refine
 from .reporting import report
 from .restarts import second_chance, solve_starts
 from .result import RandomizedCPTensor
-
-# A component is real if it explains this many times what one would of pure noise.
-_ABOVE_NOISE = 2.0
-_CONSISTENT = 90.0
+from .suggestion import suggest_rank
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,8 +51,8 @@ def rank_sweep(
     """Compress once, fit every rank, and suggest one.
 
     If the error stops falling by more than noise could explain, the suggestion is
-    the rank where it stops. Otherwise it is, among the ranks with a core consistency
-    of at least 90, the one after which the error's fall slows most.
+    the rank where it stops. Otherwise it is, among the ranks that are consistent or
+    on which all starts agree, the one after which the error's fall slows most.
 
     Parameters
     ----------
@@ -105,8 +101,11 @@ def rank_sweep(
             models[rank], similarity[rank] = _fit(problem, rng, clock.seconds)
             consistency[rank] = _consistency(problem, models[rank])
     errors = {rank: model.report.relative_error for rank, model in models.items()}
-    floor = 100 * float(np.finfo(source.dtype).eps)
-    suggested = _suggest(errors, consistency, data.shape, compression.observed, floor)
+    stable = similarity if n_starts > 1 else {}
+    exact = 100 * float(np.finfo(source.dtype).eps)
+    suggested = suggest_rank(
+        errors, consistency, stable, data.shape, compression.observed, exact
+    )
     return RankSweep(models, errors, consistency, similarity, suggested)
 
 
@@ -163,42 +162,8 @@ def _consistency(problem: Problem, model: RandomizedCPTensor) -> float:
     # The measure depends on how a component's size is shared among the modes, so it
     # is taken on the factors as returned, with the weights in the first.
     factors = from_cp(model, problem.options, problem.data)
-    in_span = problem.exact and problem.options.n_refine == 0 and not problem.on_whole
+    n_refine = problem.options.n_refine
+    unrefined = problem.compression.settled if n_refine is None else n_refine == 0
+    in_span = unrefined and problem.exact and not problem.on_whole
     data: Operand = problem.compression.approximation if in_span else problem.data
     return diagnostics.core_consistency(data.filled(factors), factors)
-
-
-def _suggest(
-    errors: dict[int, float],
-    consistency: dict[int, float],
-    shape: Sequence[int],
-    observed: float,
-    floor: float,
-) -> int:
-    ranks = list(errors)
-    # Of white noise, the best rank-one term explains at most about this share.
-    chance = sum(math.sqrt(n) for n in shape) ** 2 / (observed * math.prod(shape))
-    chosen = ranks[0]
-    for rank in ranks[1:]:
-        gained = errors[chosen] ** 2 - errors[rank] ** 2
-        by_chance = chance * (rank - chosen) * errors[chosen] ** 2
-        if errors[chosen] > floor and gained > _ABOVE_NOISE * by_chance:
-            chosen = rank
-    if chosen < ranks[-1]:
-        return chosen
-    return _elbow(errors, consistency, floor)
-
-
-def _elbow(
-    errors: dict[int, float], consistency: dict[int, float], floor: float
-) -> int:
-    """For data whose error keeps falling: the sharpest bend among consistent ranks."""
-    ranks = list(errors)
-    logs = {0: 0.0} | {rank: math.log(max(e, floor)) for rank, e in errors.items()}
-    falls = [(logs[a] - logs[b]) / (b - a) for a, b in itertools.pairwise(logs)]
-    bends = {
-        rank: into - out
-        for rank, (into, out) in zip(ranks, itertools.pairwise([*falls, 0.0]))
-        if consistency[rank] >= _CONSISTENT
-    }
-    return max(bends, key=bends.__getitem__, default=ranks[0])

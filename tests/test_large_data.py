@@ -139,6 +139,12 @@ def test_a_low_rank_source_is_read_at_most_four_times(shape, noise, dtype):
     )
 
 
+def test_a_rank_sweep_reads_no_more_than_one_fit():
+    source = CountingSource(planted(SHAPE, noise=0.1)[0])
+    sweep = rank_sweep(source, range(1, 5), max_memory=BUDGET, random_state=0)
+    assert sweep.suggested_rank == RANK and source.passes == 4
+
+
 def test_a_source_that_fits_is_read_once():
     source = CountingSource(planted(SHAPE)[0])
     assert fit(source, max_memory=None).report.relative_error < 1e-9

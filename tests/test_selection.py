@@ -74,6 +74,13 @@ def test_structured_leftovers_do_not_raise_the_suggestion():
     assert rank_sweep(tensor, range(1, 8), random_state=0).suggested_rank == RANK
 
 
+def test_collinear_real_data_is_not_reduced_to_its_mean():
+    data = tl.datasets.load_kinetic()
+    tensor, mask = data.tensor[:30], ~data.missing_values_position[:30]
+    sweep = rank_sweep(tensor, [1, 2, 3], mask=mask, non_negative=True, random_state=0)
+    assert sweep.core_consistency[2] < 90 and sweep.suggested_rank == 2
+
+
 def test_masked_and_compressed_data():
     (tensor, _), mask = planted(noise=0.1), random_mask()
     sweep = rank_sweep(

@@ -25,7 +25,7 @@ from .._linalg import Factors, adjoint, conj, double, khatri_rao
 from .blocks import Blocked, Kernel, Totals, Window, block_shape, restrict, windows
 
 #: Entries in a block that stays in cache between being built and being summed.
-_CACHE_ENTRIES = 2**19
+_CACHE_ENTRIES = 2**18
 #: A product that must copy the tensor copies this share of it at a time.
 _SLABS = 16
 

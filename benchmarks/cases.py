@@ -1,0 +1,100 @@
+"""The tensors of the speed benchmark. All are seeded, float64 and C-ordered."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import tensorly as tl
+from tensorly.datasets import load_indian_pines, load_kinetic
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    rank: int
+    build: Callable[[], np.ndarray]
+
+
+def add_noise(signal: np.ndarray, level: float, rng: np.random.Generator) -> np.ndarray:
+    """Add white noise whose norm is `level` times the signal's."""
+    noise = rng.standard_normal(signal.shape)
+    noise *= level * np.linalg.norm(signal) / np.linalg.norm(noise)
+    noise += signal
+    return noise
+
+
+def planted(
+    shape: tuple[int, ...],
+    rank: int,
+    noise: float = 0.1,
+    collinearity: float = 0.0,
+    decay: float = 0.0,
+    seed: int = 1000,
+) -> np.ndarray:
+    """Gaussian factors with columns at cosine `collinearity`, weights r**-decay."""
+    rng = np.random.default_rng(seed)
+    factors = [
+        np.sqrt(1 - collinearity) * rng.standard_normal((size, rank))
+        + np.sqrt(collinearity) * rng.standard_normal((size, 1))
+        for size in shape
+    ]
+    weights = np.arange(1.0, rank + 1) ** -decay
+    return add_noise(tl.cp_to_tensor((weights, factors)), noise, rng)
+
+
+def colour_video(shape: tuple[int, ...] = (150, 180, 3, 120)) -> np.ndarray:
+    """Coloured blobs that drift over a textured background, with sensor noise."""
+    rng = np.random.default_rng(1001)
+    height, width, channels, frames = shape
+    frequency = np.hypot(np.fft.fftfreq(height)[:, None], np.fft.fftfreq(width))
+    spectrum = np.fft.fft2(rng.standard_normal((channels + 1, height, width)))
+    texture = np.fft.ifft2(spectrum / (frequency + 0.01) ** 1.5).real
+    texture = (texture[0] + 0.4 * texture[1:]) / texture[0].std()
+    video = np.zeros(shape) + (0.5 + 0.12 * texture).transpose(1, 2, 0)[..., None]
+    time = np.linspace(0, 1, frames)
+    for _ in range(6):
+        radius = rng.uniform(0.04, 0.1)
+        profiles = []
+        for size in (height, width):
+            start, end = rng.uniform(0.1, 0.9, 2)
+            offset = np.linspace(0, 1, size)[:, None] - start - (end - start) * time
+            profiles.append(np.exp(-0.5 * (offset / radius) ** 2))
+        cover = np.einsum("it,jt->ijt", *profiles)[:, :, None, :]
+        video += cover * (rng.uniform(0, 1, (channels, 1)) - video)
+    return add_noise(video, 0.02, rng)
+
+
+def convolution_kernel(channels: int = 256) -> np.ndarray:
+    """Like trained 3×3 filters: a slowly decaying channel spectrum, smooth taps."""
+    rng = np.random.default_rng(1002)
+    terms = 2 * channels
+    factors = [rng.standard_normal((channels, terms)) for _ in range(2)]
+    taps = np.array([[0.5], [1], [0.5]])
+    factors += [rng.standard_normal((3, terms)) + taps for _ in range(2)]
+    weights = np.arange(1.0, terms + 1) ** -0.5
+    return add_noise(tl.cp_to_tensor((weights, factors)), 0.3, rng)
+
+
+def indian_pines() -> np.ndarray:
+    return np.ascontiguousarray(load_indian_pines().tensor)
+
+
+def kinetic() -> np.ndarray:
+    return np.ascontiguousarray(load_kinetic().tensor)
+
+
+CASES = {
+    "pines": Case("Indian Pines 145×145×200", 20, indian_pines),
+    "kinetic": Case("Kinetic 64×12×10×60", 4, kinetic),
+    "cube100": Case("100³", 50, lambda: planted((100,) * 3, 50)),
+    "cube400": Case("400³", 20, lambda: planted((400,) * 3, 20)),
+    "fourway": Case("60⁴", 20, lambda: planted((60,) * 4, 20)),
+    "video": Case("Video 150×180×3×120", 30, colour_video),
+    "collinear": Case(
+        "Collinear 200³", 10, lambda: planted((200,) * 3, 10, 0.05, collinearity=0.9)
+    ),
+    "slow": Case(
+        "Slow decay 200³", 20, lambda: planted((200,) * 3, 200, 0.01, decay=0.5)
+    ),
+    "conv": Case("Convolution 256×256×3×3", 64, convolution_kernel),
+}

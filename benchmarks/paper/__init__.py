@@ -1,0 +1,1 @@
+"""The experiments of Erichson et al., one module each."""
