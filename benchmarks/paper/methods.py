@@ -119,6 +119,8 @@ def draw_modes(
             limit = np.quantile(np.abs(mode), 0.999)
             left.imshow(mode, cmap="RdBu_r", vmin=-limit, vmax=limit)
             right.plot(course, linewidth=0.8)
+            # Centred on zero, or a steady mode's ripple would fill the panel.
+            right.set_ylim(np.array([-1.1, 1.1]) * np.abs(course).max())
             for axis in (left, right):
                 axis.set(xticks=[], yticks=[])
     return figure

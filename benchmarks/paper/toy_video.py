@@ -1,10 +1,18 @@
 """Table 1 and the recovered modes of the noisy toy video."""
 
+import numpy as np
 from tensorly.cp_tensor import CPTensor
 from tensorly.metrics import congruence_coefficient
 
 from benchmarks.common import Output
-from benchmarks.paper.methods import DEFAULT, draw_modes, modes_of, paper_table
+from benchmarks.paper.methods import (
+    DEFAULT,
+    draw_modes,
+    measure,
+    modes_of,
+    paper_table,
+    randomized,
+)
 from tensorly_rcp import datasets
 
 _PRINTED = {
@@ -41,9 +49,15 @@ def run(output: Output, tiny: bool) -> None:
     scores = ", ".join(
         f"{c:.4f}" for c in _congruences(_matched(models[DEFAULT], truth), truth)
     )
+    clean, plain = truth.to_tensor(), randomized("deflation", 0)
+    errors = [
+        measure(video, clean, 4, plain, s)[0].error for s in range(2 if tiny else 30)
+    ]
     output.section(
         "toy video",
-        f"{text}\n\nCongruences of the default call with the truth: {scores}.",
+        f"{text}\n\nCongruences of the default call with the truth: {scores}. "
+        f"The error at q = 0 depends on the sketch: over {len(errors)} seeds it runs from "
+        f"{min(errors):.2f} to {max(errors):.2f}, with mean {np.mean(errors):.3f}.",
     )
     columns = {"truth": modes_of(truth)}
     for name in (DEFAULT, "rCP BCD, q = 2", "rCP BCD, q = 0"):
