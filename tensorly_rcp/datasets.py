@@ -20,6 +20,7 @@ _TOY_MODES = (
     ((0.78, 0.080), (0.14, 0.050), 19, ((70, 180),)),
     ((0.62, 0.050), (0.55, 0.065), 31, ((0, 45), (105, 140), (185, 215))),
 )
+_TOY_AMPLITUDES = (1.0, 0.7, 0.5, 0.5)
 
 
 def low_rank(
@@ -94,6 +95,7 @@ def toy_video(*, noise: float = 0.0, random_state: Any = None) -> tuple[Any, CPT
         active = sum((first <= frames) & (frames < last) for first, last in bursts)
         components.append([*spots, active * np.sin(2 * np.pi * cycles * frames / 215)])
     factors = [np.stack(vectors, axis=1) for vectors in zip(*components)]
+    factors[-1] *= _TOY_AMPLITUDES
     return _with_noise(factors, noise, rng)
 
 

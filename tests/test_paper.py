@@ -90,4 +90,4 @@ def test_the_noisy_toy_video():
         error(clean, randomized_parafac(video, 4, n_power_iter=q, **paper))
         for q in (0, 2)
     )
-    assert without > 0.3 and with_two < 0.02
+    assert 0.42 < without < 0.56 and with_two < 0.02

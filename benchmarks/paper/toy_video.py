@@ -56,7 +56,8 @@ def run(output: Output, tiny: bool) -> None:
     output.section(
         "toy video",
         f"{text}\n\nCongruences of the default call with the truth: {scores}. "
-        f"The error at q = 0 depends on the sketch: over {len(errors)} seeds it runs from "
+        f"At q = 0 the error depends on the sketch: over {len(errors)} seeds it "
+        "runs from "
         f"{min(errors):.2f} to {max(errors):.2f}, with mean {np.mean(errors):.3f}.",
     )
     columns = {"truth": modes_of(truth)}
