@@ -136,7 +136,8 @@ def model(value: Any, name: str) -> tuple[np.ndarray, list[np.ndarray]]:
     """The weights and factors of a CP tensor as NumPy arrays, not to be modified."""
     try:
         weights, factors = value
-        factors = [to_host(factor) for factor in factors]
+        # TensorLy lets a rank-one model have vectors for factors.
+        factors = [f[:, None] if f.ndim == 1 else f for f in map(to_host, factors)]
         columns = factors[0].shape[1]
         weights = (
             np.ones(columns, factors[0].dtype) if weights is None else to_host(weights)

@@ -57,12 +57,7 @@ def lifted(problem: Problem, run: Run) -> Run:
     if not problem.exact or best.error == math.inf:
         best = problem.on_data.measure(best.factors)
     given = given_start(problem)
-    if (
-        given
-        and run.errors
-        and not problem.exact
-        and problem.options.method != "deflation"
-    ):
+    if given and run.errors and problem.options.method != "deflation":
         # A good start can be better than anything within the compressed space.
         best = min(best, problem.on_data.measure(given), key=lambda it: it.objective)
     return replace(run, best=best)

@@ -79,7 +79,7 @@ def test_no_thread_sees_the_switch_even_after_an_error(backend):
 def test_a_threads_own_backend_does_not_become_the_default(backend):
     tl.set_backend("numpy")
     tl.set_backend("pytorch", local_threadsafe=True)
-    rcp.randomized_parafac(planted()[0], RANK)
+    rcp.randomized_parafac(planted()[0], RANK, random_state=0)
     with ThreadPoolExecutor(1) as fresh:
         assert (tl.get_backend(), fresh.submit(tl.get_backend).result()) == (
             "pytorch",
@@ -94,16 +94,17 @@ def test_torch_parameters_half_precision_views_and_sparse_tensors(backend):
     tensor = torch.tensor(planted()[0])
     tl.set_backend("numpy")
     parameter = torch.nn.Parameter(tensor)
-    cp = rcp.randomized_parafac(parameter, RANK)
+    cp = rcp.randomized_parafac(parameter, RANK, random_state=0)
     assert parameter.requires_grad and not any(f.requires_grad for f in cp.factors)
     assert error(tensor, cp) < 1e-9
     assert (
-        rcp.randomized_parafac(tensor.bfloat16(), RANK).weights.dtype == torch.float32
+        rcp.randomized_parafac(tensor.bfloat16(), RANK, random_state=0).weights.dtype
+        == torch.float32
     )
     view = torch.tensor(planted(dtype=complex)[0]).conj().permute(2, 0, 1)[::2]
-    assert error(view, rcp.randomized_parafac(view, RANK)) < 1e-9
+    assert error(view, rcp.randomized_parafac(view, RANK, random_state=0)) < 1e-9
     with pytest.raises(TypeError, match="tensor is sparse"):
-        rcp.randomized_parafac(tensor.to_sparse(), RANK)
+        rcp.randomized_parafac(tensor.to_sparse(), RANK, random_state=0)
 
 
 @only_torch
@@ -140,10 +141,12 @@ def test_new_torch_arrays_are_made_on_the_inputs_device(backend, monkeypatch):
         results = [
             rcp.randomized_parafac(tensor, RANK, **v).factors[0] for v in variants
         ]
-        results.append(rcp.randomized_parafac(large, RANK).factors[0])
+        results.append(rcp.randomized_parafac(large, RANK, random_state=0).factors[0])
         results.append(rcp.project(truth, tensor, 0, mask=mask))
-        results.append(rcp.compress(tensor, RANK, modes=[0]).to_tucker().factors[1])
-        results.append(rcp.rank_sweep(tensor, [2]).models[2].weights)
+        results.append(
+            rcp.compress(tensor, RANK, modes=[0], random_state=0).to_tucker().factors[1]
+        )
+        results.append(rcp.rank_sweep(tensor, [2], random_state=0).models[2].weights)
     assert {result.device.type for result in results} == {"cpu"}
     assert not unmoved
 

@@ -41,13 +41,17 @@ def test_core_is_the_projection_and_error_is_true(shape, dtype):
 
 def test_oversampling_per_mode_and_choice_of_modes():
     tensor, _ = planted()
-    assert compress(tensor, 3, n_oversamples=[1, 2, 0]).core.shape == (4, 5, 3)
-    assert compress(tensor, 3, modes=[0, -1]).core.shape == (13, 20, 13)
+    assert compress(tensor, 3, n_oversamples=[1, 2, 0], random_state=0).core.shape == (
+        4,
+        5,
+        3,
+    )
+    assert compress(tensor, 3, modes=[0, -1], random_state=0).core.shape == (13, 20, 13)
 
 
 def test_an_uncompressed_core_is_not_the_callers_array():
     tensor, _ = planted()
-    small = compress(tensor, 3, modes=[])
+    small = compress(tensor, 3, modes=[], random_state=0)
     assert small.error == 0
     np.testing.assert_array_equal(small.core, tensor)
     assert not np.shares_memory(small.core, tensor)
@@ -98,7 +102,7 @@ def test_a_tucker_tensor_need_not_be_orthonormal():
 )
 def test_options_that_need_the_full_tensor_are_refused(option):
     with pytest.raises(ValueError, match=next(iter(option))):
-        randomized_parafac(compress(planted()[0], RANK), RANK, **option)
+        randomized_parafac(compress(planted()[0], RANK, random_state=0), RANK, **option)
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.1])

@@ -46,7 +46,12 @@ def test_only_the_listed_modes_are_constrained(modes, init):
 def test_negative_data_and_starts_give_a_feasible_model(n_iter_max):
     tensor, start = -planted(positive=True)[0], planted()[1]
     cp = randomized_parafac(
-        tensor, RANK, non_negative=True, init=start, n_iter_max=n_iter_max
+        tensor,
+        RANK,
+        non_negative=True,
+        init=start,
+        n_iter_max=n_iter_max,
+        random_state=0,
     )
     assert all(factor.min() >= 0 for factor in cp.factors)
     assert cp.report.relative_error == pytest.approx(error(tensor, cp))
@@ -55,17 +60,21 @@ def test_negative_data_and_starts_give_a_feasible_model(n_iter_max):
 def test_non_negative_on_a_compressed_tensor():
     tensor, _ = planted(positive=True)
     cp = randomized_parafac(
-        compress(tensor, RANK), RANK, non_negative=True, random_state=0
+        compress(tensor, RANK, random_state=0), RANK, non_negative=True, random_state=0
     )
     assert error(tensor, cp) < 1e-6 and min(f.min() for f in cp.factors) >= 0
 
 
 def test_impossible_constraints_are_refused():
     with pytest.raises(ValueError, match="non_negative needs real data"):
-        randomized_parafac(planted(dtype=complex)[0], RANK, non_negative=True)
+        randomized_parafac(
+            planted(dtype=complex)[0], RANK, non_negative=True, random_state=0
+        )
     tensor, truth = planted()
     with pytest.raises(ValueError, match="fixed_modes and non_negative"):
-        randomized_parafac(tensor, RANK, init=truth, fixed_modes=[0], non_negative=True)
+        randomized_parafac(
+            tensor, RANK, init=truth, fixed_modes=[0], non_negative=True, random_state=0
+        )
 
 
 @pytest.mark.parametrize("fixed", [[0], [2], [1, 2], [0, 1, 2]])
@@ -75,7 +84,12 @@ def test_fixed_modes_come_back_bit_for_bit(backend, fixed):
     factors = [tl.tensor(truth[m] if m in fixed else guesses[m]) for m in range(3)]
     start = (tl.tensor(np.ones(RANK)), factors)
     cp = randomized_parafac(
-        tensor, RANK, init=start, fixed_modes=fixed, normalize_factors=True
+        tensor,
+        RANK,
+        init=start,
+        fixed_modes=fixed,
+        normalize_factors=True,
+        random_state=0,
     )
     for mode in fixed:
         np.testing.assert_array_equal(host(cp.factors[mode]), truth[mode])
@@ -87,7 +101,7 @@ def test_fixed_modes_come_back_bit_for_bit(backend, fixed):
 def test_one_free_mode_is_least_squares_even_outside_the_compressed_space():
     tensor, start = planted(noise=0.5)[0], planted(seed=4)[1]
     cp = randomized_parafac(
-        tensor, RANK, init=start, fixed_modes=[1, 2], n_oversamples=1
+        tensor, RANK, init=start, fixed_modes=[1, 2], n_oversamples=1, random_state=0
     )
     design = tl.tenalg.khatri_rao(start[1][1:])
     expected = np.linalg.lstsq(design, tl.unfold(tensor, 0).T)[0].T

@@ -56,7 +56,9 @@ def test_the_eigenvalue_start_is_exact_without_noise(dtype):
 
 def test_one_iteration_is_tensorlys():
     tensor, start = planted(noise=0.3)[0], planted(seed=1)[1]
-    ours = randomized_parafac(tensor, RANK, init=start, n_iter_max=1, compress_modes=[])
+    ours = randomized_parafac(
+        tensor, RANK, init=start, n_iter_max=1, compress_modes=[], random_state=0
+    )
     theirs = parafac(tensor, RANK, init=start, n_iter_max=1)
     np.testing.assert_allclose(full(ours), full(theirs), atol=1e-9)
 
@@ -80,7 +82,13 @@ def algorithm_3(tensor, rank, iterations):
 def test_deflation_is_algorithm_3(backend):
     tensor, _ = planted(noise=0.1, positive=True)
     cp = randomized_parafac(
-        tensor, RANK, method="deflation", compress_modes=[], n_iter_max=5, tol=0
+        tensor,
+        RANK,
+        method="deflation",
+        compress_modes=[],
+        n_iter_max=5,
+        tol=0,
+        random_state=0,
     )
     np.testing.assert_allclose(full(cp), algorithm_3(tensor, RANK, 5), atol=1e-5)
     assert cp.report.n_iter == 5 * RANK
@@ -91,10 +99,15 @@ def test_deflation_is_algorithm_3(backend):
 def test_deflation_stays_deflation_where_bcd_goes_on(n_refine):
     tensor, _ = planted(positive=True)
     greedy = np.linalg.norm(tensor - algorithm_3(tensor, RANK, 200))
-    cp = randomized_parafac(tensor, RANK, method="deflation", n_refine=n_refine)
+    cp = randomized_parafac(
+        tensor, RANK, method="deflation", n_refine=n_refine, random_state=0
+    )
     assert error(tensor, cp) == pytest.approx(greedy / np.linalg.norm(tensor), rel=0.01)
     assert error(tensor, cp) > 0.05
-    assert error(tensor, randomized_parafac(tensor, RANK, method="bcd")) < 1e-6
+    assert (
+        error(tensor, randomized_parafac(tensor, RANK, method="bcd", random_state=0))
+        < 1e-6
+    )
 
 
 def test_refinement_wins_back_what_compression_lost():

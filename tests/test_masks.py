@@ -54,6 +54,14 @@ def test_other_types_and_a_hole(options, dtype, scale):
     assert error(tensor, cp) < 1e-5
 
 
+def test_a_good_start_is_never_made_worse():
+    (tensor, _), mask = planted(noise=0.5), random_mask()
+    best = randomized_parafac(tensor, RANK, mask=mask, random_state=0)
+    rough = {"n_oversamples": 0, "n_power_iter": 0, "n_refine": 0, "random_state": 0}
+    cp = randomized_parafac(tensor, RANK, mask=mask, init=best, **rough)
+    assert error(tensor, cp, mask) <= error(tensor, best, mask) + 1e-12
+
+
 def test_a_masked_array_brings_its_mask_and_combines_with_another():
     tensor, own, given = planted(noise=0.1)[0], random_mask(), random_mask(seed=2)
     masked = np.ma.masked_invalid(np.where(own, tensor, np.nan))
@@ -86,9 +94,9 @@ def test_an_unobserved_slice_warns_and_stays_finite(backend, options):
 def test_observed_nan_and_deflation_are_refused():
     (tensor, _), mask = planted(), random_mask()
     with pytest.raises(ValueError, match=r"deflation.*mask"):
-        randomized_parafac(tensor, RANK, mask=mask, method="deflation")
+        randomized_parafac(tensor, RANK, mask=mask, method="deflation", random_state=0)
     with pytest.raises(ValueError, match=r"NaN.*mask & np.isfinite"):
-        randomized_parafac(tensor * np.nan, RANK, mask=mask)
+        randomized_parafac(tensor * np.nan, RANK, mask=mask, random_state=0)
 
 
 @pytest.mark.parametrize(("name", "rank"), [("kinetic", 4), ("il2", 3), ("il2", 4)])

@@ -62,7 +62,13 @@ def test_order_signs_and_normalization(backend, dtype):
 @pytest.mark.parametrize("tol", [0, None])
 def test_zero_tolerance_runs_every_iteration(method, limit, tol):
     cp, errors = randomized_parafac(
-        planted()[0], RANK, method=method, n_iter_max=limit, tol=tol, return_errors=True
+        planted()[0],
+        RANK,
+        method=method,
+        n_iter_max=limit,
+        tol=tol,
+        return_errors=True,
+        random_state=0,
     )
     assert cp.report.n_iter == len(errors) == limit
     assert errors == list(cp.report.errors)
@@ -87,13 +93,15 @@ def test_an_explicit_tolerance_is_tensorlys():
 def test_the_error_counts_the_rounding_of_components_that_cancel():
     tensor, (_, factors) = planted(rank=1, dtype="float32")
     start = ([1e7 + 1, -1e7], [np.repeat(factor, 2, axis=1) for factor in factors])
-    cp = randomized_parafac(tensor, 2, init=start, n_iter_max=0)
+    cp = randomized_parafac(tensor, 2, init=start, n_iter_max=0, random_state=0)
     assert error(tensor, cp) > 0.01
     assert cp.report.relative_error == pytest.approx(error(tensor, cp), rel=1e-3)
 
 
 def test_the_report_is_frozen_and_complete():
-    report = randomized_parafac(planted(noise=0.1)[0], RANK, n_oversamples=2).report
+    report = randomized_parafac(
+        planted(noise=0.1)[0], RANK, n_oversamples=2, random_state=0
+    ).report
     assert report.core_shape == (5, 5, 5)
     assert 0 < report.compression_error < 0.11
     assert list(report.seconds) == ["check", "compress", "solve", "refine"]
@@ -128,6 +136,7 @@ def test_the_callback_can_stop_the_fit(backend, method):
         RANK,
         method=method,
         callback=lambda cp, _: models.append(cp) or len(models) == 3,
+        random_state=0,
     )
     assert (cp.report.n_iter, cp.report.stop_reason) == (2, "callback")
     assert not cp.report.converged
@@ -141,12 +150,17 @@ def test_a_start_with_weights_is_used_exactly_and_left_alone(backend, method):
     start = CPTensor((tl.tensor(np.array([0.5, -2.0, 3.0])), factors))
     before, first = copy.deepcopy(start), []
     randomized_parafac(
-        tensor, RANK, init=start, method=method, callback=lambda *a: first.append(a)
+        tensor,
+        RANK,
+        init=start,
+        method=method,
+        callback=lambda *a: first.append(a),
+        random_state=0,
     )
     np.testing.assert_allclose(full(first[0][0]), full(start), atol=1e-10)
     assert first[0][1] == pytest.approx(error(tensor, start))
     unchanged = randomized_parafac(
-        tensor, RANK, init=start, method=method, n_iter_max=0
+        tensor, RANK, init=start, method=method, n_iter_max=0, random_state=0
     )
     np.testing.assert_allclose(full(unchanged), full(start), atol=1e-10)
     assert_same_factors(start, before)
@@ -156,14 +170,16 @@ def test_a_good_start_keeps_its_order_and_is_never_made_worse():
     tensor, _ = planted(noise=0.5)
     best = randomized_parafac(tensor, RANK, random_state=0)
     start = (None, [factor[:, ::-1] for factor in best.factors])
-    cp = randomized_parafac(tensor, RANK, init=start, n_power_iter=0, n_refine=0)
+    cp = randomized_parafac(
+        tensor, RANK, init=start, n_power_iter=0, n_refine=0, random_state=0
+    )
     assert error(tensor, cp) <= error(tensor, best) + 1e-12
     np.testing.assert_allclose(cp.factors[0], start[1][0], atol=1e-6)
 
 
 @pytest.mark.parametrize("verbose", [False, True])
 def test_progress_is_shown_only_when_asked(capsys, verbose):
-    randomized_parafac(planted(noise=0.1)[0], RANK, verbose=verbose)
+    randomized_parafac(planted(noise=0.1)[0], RANK, verbose=verbose, random_state=0)
     shown = capsys.readouterr()
     assert shown.out == ""
     assert (

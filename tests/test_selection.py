@@ -100,7 +100,7 @@ def test_the_data_is_compressed_once(monkeypatch):
     monkeypatch.setattr(
         problem, "compress_operand", lambda *a: calls.append(a) or original(*a)
     )
-    rank_sweep(planted(noise=0.1)[0], range(1, 5))
+    rank_sweep(planted(noise=0.1)[0], range(1, 5), random_state=0)
     assert len(calls) == 1
 
 

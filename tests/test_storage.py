@@ -5,6 +5,7 @@ import pytest
 import tensorly as tl
 
 from tensorly_rcp import load_cp, randomized_parafac, save_cp
+from tensorly_rcp._backend import cast
 from tests.helpers import RANK, assert_same_factors, host, planted
 
 FIXTURE = Path(__file__).parent / "data" / "model_v1.npz"
@@ -13,7 +14,7 @@ FIXTURE = Path(__file__).parent / "data" / "model_v1.npz"
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_round_trip_across_backends(backend, tmp_path, dtype):
     cp = randomized_parafac(
-        planted(noise=0.1, dtype=dtype)[0], RANK, normalize_factors=True
+        planted(noise=0.1, dtype=dtype)[0], RANK, normalize_factors=True, random_state=0
     )
     tl.set_backend("numpy")
     save_cp(tmp_path / "model.v2", cp)
@@ -34,6 +35,22 @@ def test_any_cp_tensor_with_many_modes(tmp_path):
     loaded = load_cp(tmp_path / "plain")
     assert type(loaded) is type(cp)
     assert_same_factors(loaded, cp)
+
+
+def test_a_rank_one_model_with_vectors_for_factors(tmp_path):
+    cp = tl.cp_tensor.CPTensor((None, [np.arange(3.0), np.arange(2.0)]))
+    save_cp(tmp_path / "vectors", cp)
+    np.testing.assert_array_equal(
+        load_cp(tmp_path / "vectors").to_tensor(), np.outer(*cp.factors)
+    )
+
+
+@pytest.mark.parametrize("backend", ["pytorch", "jax"], indirect=True)
+def test_bfloat16_is_saved_as_float32(backend, tmp_path):
+    factor = cast(tl.tensor([[1.5], [-2.0]]), "bfloat16")
+    save_cp(tmp_path / "half", (None, [factor, factor]))
+    loaded = host(load_cp(tmp_path / "half").factors[0])
+    assert loaded.dtype == "float32" and loaded.tolist() == [[1.5], [-2.0]]
 
 
 def test_version_1_still_opens():
