@@ -179,12 +179,13 @@ def cast(array: Array, dtype: str) -> Array:
 
 def to_host(array: Array) -> np.ndarray:
     """View any backend's array as a NumPy array, whichever backend is active."""
-    if native_backend(array) == "pytorch":
-        array = array.detach().cpu().resolve_conj().resolve_neg()
-    if native_backend(array) and dtype_name(array) == "bfloat16":
+    name = native_backend(array)
+    if name and dtype_name(array) == "bfloat16":
         # NumPy has no such type, and would save it as raw bytes.
         array = cast(array, "float32")
-    return array.numpy() if native_backend(array) == "pytorch" else np.asarray(array)
+    if name == "pytorch":
+        return array.detach().cpu().resolve_conj().resolve_neg().numpy()
+    return np.asarray(array)
 
 
 def adopt(array: Array, like: Array = None) -> Array:

@@ -29,12 +29,22 @@ class Blocked(Operand):
     def sum_blocks(self, kernel: Kernel, label: str) -> list[np.ndarray]:
         """Make one pass, adding up ``kernel(block, window)`` over all blocks."""
 
+    def residual(self, factors: Factors) -> float:
+        return self._summed_residual(factors, precise=False)
+
     def precise_residual(self, factors: Factors) -> float:
-        return float(self.sum_blocks(partial(_precise_residual, factors), "error")[0])
+        return self._summed_residual(factors, precise=True)
+
+    def _summed_residual(self, factors: Factors, precise: bool) -> float:
+        kernel = partial(_residual_share, list(factors), precise)
+        return float(self.sum_blocks(kernel, "error")[0])
 
 
-def _precise_residual(factors: Factors, block: Any, window: Window) -> Shares:
-    return [(block.doubled().residual(restrict(factors, window)), ())]
+def _residual_share(
+    factors: Factors, precise: bool, block: Any, window: Window
+) -> Shares:
+    block = block.doubled() if precise else block
+    return [(block.residual(restrict(factors, window)), ())]
 
 
 class Totals:

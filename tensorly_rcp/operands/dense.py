@@ -22,7 +22,7 @@ from .._backend import (
     transpose_result,
 )
 from .._linalg import Factors, adjoint, conj, double, khatri_rao
-from .blocks import Blocked, Kernel, Totals, Window, block_shape, restrict, windows
+from .blocks import Blocked, Kernel, Totals, Window, block_shape, windows
 
 #: Entries in a block that stays in cache between being built and being summed.
 _CACHE_ENTRIES = 2**18
@@ -40,23 +40,16 @@ class InMemory(Blocked):
     def difference(self, factors: Factors) -> Array:
         """A model's entries minus the observed ones, in storage order."""
 
-    def tiles(self) -> Iterator[tuple[Any, Window]]:
-        block = block_shape(self.shape, self.axes, _CACHE_ENTRIES)
-        for window in windows(self.shape, block, self.axes):
-            yield self.block(window), window
-
     def sum_blocks(self, kernel: Kernel, label: str) -> list[np.ndarray]:
-        totals = Totals()
-        for block, window in self.tiles():
-            totals.add(kernel(block, window))
+        totals, shape = Totals(), block_shape(self.shape, self.axes, _CACHE_ENTRIES)
+        for window in windows(self.shape, shape, self.axes):
+            totals.add(kernel(self.block(window), window))
         return totals.results()
 
     def residual(self, factors: Factors) -> float:
         if self.size <= _CACHE_ENTRIES:
             return squared_norm(self.difference(factors))
-        return sum(
-            block.residual(restrict(factors, window)) for block, window in self.tiles()
-        )
+        return super().residual(factors)
 
 
 @traceable

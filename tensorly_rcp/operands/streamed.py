@@ -160,19 +160,12 @@ class Streamed(Blocked):
             (product,) = self.sum_blocks(kernel, f"mode {mode}")
             yield mode, constant(product, self.like)
 
-    def residual(self, factors: Factors) -> float:
-        return float(self.sum_blocks(partial(_residual, list(factors)), "error")[0])
-
 
 def mttkrp_shares(
     factors: Factors, modes: Sequence[int], block: Entries, window: Window
 ) -> Shares:
     products = block.mttkrps(restrict(factors, window), modes)
     return [(product, (0, window[mode].start)) for mode, product in products]
-
-
-def _residual(factors: Factors, block: Entries, window: Window) -> Shares:
-    return [(block.residual(restrict(factors, window)), ())]
 
 
 def _nothing(block: Entries, window: Window) -> Shares:
