@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from . import _backend, planning
-from . import _validation as check
-from ._inputs import open_source
+from . import _backend
+from ._compress import compress_operand
+from ._compress import plan as planning
+from ._input import arguments as check
+from ._input.source import open_source
 from ._progress import progress
-from .ranges import compress_operand
 from .result import CompressedTensor, compressed_tensor
 
 

@@ -8,7 +8,7 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 from . import _backend
-from . import _validation as check
+from ._input import arguments as check
 
 __all__ = ["low_rank", "toy_video"]
 

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from . import _backend, planning
-from . import _validation as check
-from ._inputs import open_source
-from ._options import check_options
+from . import _backend
+from ._compress import plan as planning
+from ._fit.options import check_options
+from ._fit.problem import Problem, compress_for_fit
+from ._fit.refinement import lifted, refine
+from ._fit.reporting import report
+from ._fit.search import solve_starts
+from ._input import arguments as check
+from ._input.source import open_source
 from ._progress import Stopwatch
-from .problem import Problem, compress_for_fit
-from .refinement import lifted, refine
-from .reporting import report
-from .restarts import solve_starts
 
 
 def randomized_parafac(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import _validation as check
+from ._input import arguments as check
 from .result import RandomizedCPTensor
 from .selection import RankSweep
 

@@ -8,16 +8,17 @@ import numpy as np
 import tensorly as tl
 from scipy.optimize import nnls
 
-from . import _backend, _memory
-from . import _validation as check
+from . import _backend
 from ._backend import Array, cast, compiled, dtype_name, to_host
-from ._inputs import Source, open_source
+from ._fit.imputation import check_coverage, slice_counts
+from ._input import arguments as check
+from ._input import budget as memory
+from ._input.source import Source, open_source
 from ._linalg import TINY, Factors, conj, constant, gram, hadamard
-from ._values import Entries, values_of
-from .imputation import check_coverage, slice_counts
-from .operands.blocks import Blocked, Shares, Window, restrict
-from .operands.dense import Dense
-from .operands.masked import Masked
+from ._operands.blocks import Blocked, Shares, Window, restrict
+from ._operands.dense import Dense
+from ._operands.entries import Entries, values_of
+from ._operands.masked import Masked
 from .result import require_representable
 
 # Eigenvalues of a Gram matrix below this share of the largest are rounding error.
@@ -105,10 +106,10 @@ def _check_match(
     check.real_data(non_negative, source.dtype)
 
 
-def _needs(source: Source, rank: int, mode: int) -> _memory.Needs:
+def _needs(source: Source, rank: int, mode: int) -> memory.Needs:
     per_sample = rank * (4 if source.mask is None else 5 * rank + 4)
     entries = source.shape[mode] * per_sample + 2 * rank * sum(source.shape)
-    return _memory.Needs(entries * source.itemsize, rank)
+    return memory.Needs(entries * source.itemsize, rank)
 
 
 def _unit_factors(

@@ -10,8 +10,8 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 from ._backend import Array, adopt, backend_for, cast, dtype_name, to_host, use
-from .operands.compressed import Compressed
-from .operands.dense import Dense
+from ._operands.compressed import Compressed
+from ._operands.dense import Dense
 
 
 @dataclass(frozen=True)

@@ -8,20 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from . import _backend, diagnostics, planning
-from . import _validation as check
-from ._inputs import Source, open_source
-from ._options import Options, check_options
+from . import _backend
+from ._compress import plan as planning
+from ._fit.assembly import from_cp
+from ._fit.options import Options, check_options
+from ._fit.problem import Problem, compress_for_fit
+from ._fit.refinement import lifted, refine
+from ._fit.reporting import report
+from ._fit.search import second_chance, solve_starts
+from ._input import arguments as check
+from ._input.source import Source, open_source
+from ._operands.base import Operand
 from ._progress import Stopwatch
-from .assembly import from_cp
+from ._rank import diagnostics
+from ._rank.suggestion import suggest_rank
 from .decomposition import randomized_parafac
-from .operands.base import Operand
-from .problem import Problem, compress_for_fit
-from .refinement import lifted, refine
-from .reporting import report
-from .restarts import second_chance, solve_starts
 from .result import RandomizedCPTensor
-from .suggestion import suggest_rank
 
 
 @dataclass(frozen=True, eq=False, repr=False)

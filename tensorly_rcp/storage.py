@@ -14,7 +14,7 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from . import _backend
-from . import _validation as check
+from ._input import arguments as check
 from .result import RandomizedCPTensor, Report
 
 _FORMAT = "tensorly_rcp.cp"

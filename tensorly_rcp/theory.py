@@ -7,9 +7,9 @@ from typing import Any
 import tensorly as tl
 
 from . import _backend
-from . import _validation as check
-from ._inputs import open_source
-from ._values import in_safe_range, to_entries, values_of
+from ._input import arguments as check
+from ._input.source import open_source
+from ._operands.entries import in_safe_range, to_entries, values_of
 
 
 def error_bound(tensor: Any, rank: int, n_oversamples: int) -> float:

@@ -1,0 +1,26 @@
+"""Find orthonormal bases for a tensor's modes, and project the tensor onto them."""
+
+import numpy as np
+
+from .._operands.base import Operand
+from .._operands.blocks import Blocked
+from .._operands.compressed import Compressed
+from .._operands.dense import Dense
+from .common import Compression
+from .in_memory import compress_in_turn
+from .plan import Plan
+from .streamed import compress_at_once
+
+__all__ = ["Compression", "compress_operand"]
+
+
+def compress_operand(
+    data: Operand, plan: Plan, rng: np.random.Generator
+) -> Compression:
+    """Compress in the way that suits what a pass over `data` costs."""
+    if isinstance(data, Compressed):
+        return Compression(data, settled=True)
+    if isinstance(data, Dense):
+        return compress_in_turn(data, plan, rng)
+    assert isinstance(data, Blocked)
+    return compress_at_once(data, plan, rng)

@@ -1,0 +1,41 @@
+"""What both ways of compressing return, and the direct measure of what they lose."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from .._backend import cast, dtype_name, squared_norm
+from .._operands.base import Operand
+from .._operands.blocks import Blocked, Shares, Window
+from .._operands.compressed import Compressed
+from .._operands.dense import Dense
+
+
+@dataclass(frozen=True)
+class Compression:
+    approximation: Compressed
+    #: Stands in for the data in the first sweep of refinement, at half the cost.
+    head_start: Operand | None = None
+    #: Whether it is known that refinement has nothing to add.
+    settled: bool = False
+    #: The share of entries that were data, and not filled in.
+    observed: float = 1.0
+
+
+def in_precision_of(data: Operand, approximation: Compressed) -> Compressed:
+    """The approximation, set to give its blocks in the type of the data's."""
+    core = approximation.core
+    narrow = Dense(cast(core.array, dtype_name(data.like)), core.axes)
+    return replace(approximation, core=narrow)
+
+
+def with_accurate_loss(data: Blocked, approximation: Compressed) -> Compressed:
+    """Measure the lost energy directly if subtracting norms could not resolve it."""
+    if data.resolves(approximation.lost):
+        return approximation
+    kernel = partial(_distance, in_precision_of(data, approximation))
+    (lost,) = data.sum_blocks(kernel, "compression error")
+    return replace(approximation, lost=float(lost))
+
+
+def _distance(approximation: Compressed, block: Dense, window: Window) -> Shares:
+    return [(squared_norm(approximation.block(window).array - block.array), ())]

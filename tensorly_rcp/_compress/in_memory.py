@@ -1,0 +1,184 @@
+"""The paper's Algorithm 1, for a tensor in memory: one mode after another."""
+
+import math
+import string
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Array, adopt, compiled, repeat, to_host
+from .._linalg import (
+    adjoint,
+    conj,
+    constant,
+    double,
+    epsilon,
+    orthonormal,
+    row_energies,
+)
+from .._operands.compressed import Compressed, HeadStart
+from .._operands.dense import Dense
+from . import sketches
+from .common import Compression, with_accurate_loss
+from .plan import SMALL, Plan, longest_first
+
+# The paper's recommendation, used for "auto".
+_POWER_ITERATIONS = 2
+# A basis fitted to this many fibres per basis vector loses about 1% more energy than
+# one fitted to all of them, which the first sweep of refinement wins back.
+_FIBRES_PER_VECTOR = 64
+_HELD_OUT = 384
+# A sample is not worth its risk unless it is this many times smaller than the whole.
+_LEAST_SAVING = 4
+# A mode up to this many times longer than its basis is cheaper through its Gram
+# matrix than through the five products of two power iterations.
+_GRAM_RATIO = 10
+# Iterations on a Gram matrix cost next to nothing.
+_GRAM_ITERATIONS = 4
+
+
+def compress_in_turn(data: Dense, plan: Plan, rng: np.random.Generator) -> Compression:
+    bases: list[Array | None] = [None] * len(data.shape)
+    if not plan.modes:
+        # A small tensor is fitted in double precision, like any core.
+        whole = data.doubled() if data.size <= SMALL else data
+        return Compression(Compressed(whole, tuple(bases), 0.0), settled=True)
+    core, head_start = data, None
+    for mode in longest_first(data.shape, plan.modes):
+        bases[mode], core = _compress_mode(core, mode, plan, rng, data.size)
+        if head_start is None:
+            head_start = HeadStart(data, Compressed(core, tuple(bases), 0.0), mode)
+    core = core.doubled()
+    approximation = Compressed(core, tuple(bases), data.energy - core.energy)
+    return Compression(with_accurate_loss(data, approximation), head_start)
+
+
+def _compress_mode(
+    tensor: Dense, mode: int, plan: Plan, rng: np.random.Generator, data_size: int
+) -> tuple[Array, Dense]:
+    width, length = plan.sizes[mode] or 0, tensor.shape[mode]
+    columns = tensor.size // length
+    if plan.n_power_iter is None and plan.sketch == "gaussian":
+        fibres = _FIBRES_PER_VECTOR * width + _HELD_OUT
+        many = data_size > SMALL and columns > _LEAST_SAVING * fibres
+        if many and (sampled := _from_sample(tensor, mode, width, rng)):
+            return sampled
+        # The Gram matrix may need a copy, which large data must be spared.
+        may_copy = tensor.size < data_size or not many
+        if may_copy and _prefers_gram(length, columns, width):
+            test = constant(rng.standard_normal((width, length)), tensor.like)
+            return _through_gram(tensor, test, mode)
+    steps = _POWER_ITERATIONS if plan.n_power_iter is None else plan.n_power_iter
+    test = _test_tensor(tensor, mode, width, plan.sketch, rng)
+    return _through_products(tensor, test, mode, steps)
+
+
+def _test_tensor(
+    tensor: Dense, mode: int, width: int, sketch: str, rng: np.random.Generator
+) -> Dense:
+    """Test vectors drawn in mode order, so that storage order changes no result."""
+    others = [n for other, n in enumerate(tensor.shape) if other != mode]
+    # Most fibres of a partly compressed tensor hold next to nothing, so "columns"
+    # picks them by their energy.
+    energies = to_host(_fibre_energies(tensor, mode)) if sketch == "columns" else None
+    rows = sketches.draw(sketch, others, width, rng, energies).reshape(width, *others)
+    stored = np.ascontiguousarray(np.moveaxis(rows, 0, mode).transpose(tensor.axes))
+    return Dense(constant(stored, tensor.like), tensor.axes)
+
+
+@compiled("mode", elementwise=True)
+def _fibre_energies(tensor: Dense, mode: int) -> Array:
+    entries, letters = tensor.tensor(), string.ascii_letters[: len(tensor.shape)]
+    spec = f"{letters},{letters}->{letters.replace(letters[mode], '')}"
+    return tl.einsum(spec, conj(entries), entries).real
+
+
+def _prefers_gram(length: int, columns: int, width: int) -> bool:
+    return length <= min(_GRAM_RATIO * width, columns)
+
+
+def _range(tensor: Dense, test: Dense, mode: int, steps: int) -> Array:
+    """Sketch the unfolding, then sharpen the sketch by normalized power iterations."""
+
+    def step(_: int, basis: Array) -> Array:
+        # Only this side is orthonormalized: the other is as long as a pass. QR puts
+        # the strongest directions first, which keeps the weak ones accurate.
+        return orthonormal(tensor.cross(tensor.multiply(adjoint(basis), mode), mode))
+
+    return repeat(steps, step, orthonormal(tensor.cross(test, mode)))
+
+
+def _gram_range(matrix: Array, test: Array) -> Array:
+    """The same iteration on the Gram matrix, which needs double precision."""
+    matrix = double(matrix)
+    gram = tl.matmul(matrix, adjoint(matrix))
+    return repeat(
+        _GRAM_ITERATIONS,
+        lambda _, basis: orthonormal(tl.matmul(gram, basis)),
+        tl.transpose(test),
+    )
+
+
+@compiled("mode", "steps")
+def _through_products(
+    tensor: Dense, test: Dense, mode: int, steps: int
+) -> tuple[Array, Dense]:
+    basis = _range(tensor, test, mode, steps)
+    return basis, tensor.multiply(adjoint(basis), mode)
+
+
+@compiled("mode")
+def _through_gram(tensor: Dense, test: Array, mode: int) -> tuple[Array, Dense]:
+    basis = _gram_range(tensor.unfold(mode), test)
+    return basis, tensor.multiply(adjoint(basis), mode)
+
+
+def _from_sample(
+    tensor: Dense, mode: int, width: int, rng: np.random.Generator
+) -> tuple[Array, Dense] | None:
+    """Take the basis from a sample of fibres; None if the data contradicts it."""
+    others = [n for other, n in enumerate(tensor.shape) if other != mode]
+    count, columns = _FIBRES_PER_VECTOR * width, math.prod(others)
+    picks = [np.sort(rng.integers(columns, size=n)) for n in (count, _HELD_OUT)]
+    index = np.unravel_index(np.concatenate(picks), others)
+    use_gram = _prefers_gram(tensor.shape[mode], count, width)
+    test = rng.standard_normal((width, tensor.shape[mode] if use_gram else count))
+    basis, projected, losses = _through_sample(
+        tensor,
+        [adopt(np.ascontiguousarray(part), tensor.like) for part in index],
+        constant(test, tensor.like),
+        mode,
+        use_gram,
+    )
+    lost = tensor.energy - projected.energy
+    rounding = epsilon(tensor.like) ** 0.75 * tensor.energy
+    if lost <= rounding or _explains(to_host(losses) * columns, lost - rounding):
+        return basis, projected
+    return None
+
+
+@compiled("mode", "use_gram")
+def _through_sample(
+    tensor: Dense, index: list[Array], test: Array, mode: int, use_gram: bool
+) -> tuple[Array, Dense, Array]:
+    """Also return the energy that the basis loses of each held-out fibre."""
+    fibres = tensor.fibres(mode, index)
+    sample, held_out = fibres[:-_HELD_OUT], double(fibres[-_HELD_OUT:])
+    if use_gram:
+        basis = _gram_range(tl.transpose(sample), test)
+    else:
+        test_matrix = Dense(tl.transpose(test), (0, 1))
+        basis = _range(Dense(sample, (0, 1)), test_matrix, 1, _POWER_ITERATIONS)
+    losses = row_energies(held_out) - row_energies(tl.matmul(held_out, conj(basis)))
+    return basis, tensor.multiply(adjoint(basis), mode), losses
+
+
+def _explains(estimates: np.ndarray, lost: float) -> bool:
+    """Whether the held-out fibres account for the energy that was really lost.
+
+    A feature that the sample missed shows as a larger loss than they predict. If a
+    few of them dominate, they predict nothing.
+    """
+    mean = estimates.mean()
+    uncertainty = estimates.std() / math.sqrt(len(estimates))
+    return bool(uncertainty <= 0.15 * mean and lost <= mean + 4 * uncertainty)

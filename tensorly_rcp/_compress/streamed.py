@@ -1,0 +1,130 @@
+"""Compression for data that is costly to read: every pass serves all modes at once.
+
+Sketching takes one pass and projecting another, and each power iteration repeats
+the two. Nothing larger than the core or a basis is ever held.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import squared_norm, to_host
+from .._linalg import adjoint, constant, epsilon, orthonormal
+from .._operands.blocks import Blocked, Shares, Window
+from .._operands.compressed import Bases, Compressed, core_window, restrict_bases
+from .._operands.dense import Dense
+from .._operands.streamed import mttkrp_shares
+from . import sketches
+from .common import Compression, in_precision_of, with_accurate_loss
+from .plan import Plan
+
+# For "auto". One is enough here, because the other modes' bases filter out the noise.
+_POWER_ITERATIONS = 1
+
+
+def compress_at_once(
+    data: Blocked, plan: Plan, rng: np.random.Generator
+) -> Compression:
+    steps = _POWER_ITERATIONS if plan.n_power_iter is None else plan.n_power_iter
+    steps = steps if plan.modes else 0
+    approximation = _project(data, _sketch(data, plan, rng), None)
+    for _ in range(steps):
+        kernel = partial(_power_shares, in_precision_of(data, approximation))
+        bases = _bases(data, plan, data.sum_blocks(kernel, "power iteration"))
+        approximation = _project(data, bases, approximation)
+    if steps == 0:
+        return Compression(with_accurate_loss(data, approximation))
+    return Compression(approximation, settled=_only_noise_is_left(data, approximation))
+
+
+def _bases(data: Blocked, plan: Plan, spans: list[np.ndarray]) -> Bases:
+    """Orthonormalize one matrix per compressed mode, releasing each in turn."""
+    return tuple(
+        orthonormal(constant(spans.pop(0)[:, :size], data.like)) if size else None
+        for size in plan.sizes
+    )
+
+
+def _sketch(data: Blocked, plan: Plan, rng: np.random.Generator) -> Bases:
+    # Khatri-Rao structure, since a dense test matrix is too large to hold or draw.
+    width = max(size or 1 for size in plan.sizes)
+    tests = [
+        constant(sketches.draw(plan.sketch, [length], width, rng), data.like)
+        for length in data.shape
+    ]
+    spans = data.sum_blocks(partial(mttkrp_shares, tests, plan.modes), "sketch")
+    del tests
+    spans = [span.T for span in spans]
+    return _bases(data, plan, spans)
+
+
+def _project(data: Blocked, bases: Bases, previous: Compressed | None) -> Compressed:
+    """Project onto `bases`.
+
+    What is projected is the difference from a guess inside their span. The lost
+    energy then comes from two small numbers, and is accurate however small it is.
+    """
+    guess = None
+    if previous is not None:
+        changes = [
+            None if new is None else tl.matmul(adjoint(new), old)
+            for new, old in zip(bases, previous.bases)
+        ]
+        moved = Compressed(previous.core.multiply_all(changes), bases, 0.0)
+        guess = in_precision_of(data, moved)
+    entries, energy = data.sum_blocks(partial(_core_shares, bases, guess), "project")
+    core = Dense.of(constant(entries, data.like), data.axes)
+    lost = max(float(energy) - core.energy, 0.0)
+    if guess is not None:
+        core = Dense(core.array + guess.core.array, core.axes)
+    return Compressed(core, bases, lost)
+
+
+def _core_shares(
+    bases: Bases, guess: Compressed | None, block: Dense, window: Window
+) -> Shares:
+    if guess is not None:
+        block = Dense(block.array - guess.block(window).array, block.axes)
+    rows = restrict_bases(bases, window)
+    projected = block.multiply_all([None if q is None else adjoint(q) for q in rows])
+    offset = tuple(part.start for part in core_window(bases, window))
+    return [(projected.tensor(), offset), (squared_norm(block.array), ())]
+
+
+def _power_shares(approximation: Compressed, block: Dense, window: Window) -> Shares:
+    """Per mode, the data's unfolding times the adjoint of the approximation's.
+
+    Along each other mode, the longer of the block and the core is brought down to
+    the shorter's length.
+    """
+    rows = restrict_bases(approximation.bases, window)
+    core = approximation.core.block(core_window(approximation.bases, window))
+    down = [None if q is None or len(q) <= q.shape[1] else adjoint(q) for q in rows]
+    up = [q if shrink is None else None for q, shrink in zip(rows, down)]
+    shares = []
+    for mode, basis in enumerate(rows):
+        if basis is not None:
+            left = block.multiply_all([*down[:mode], None, *down[mode + 1 :]])
+            right = core.multiply_all([*up[:mode], None, *up[mode + 1 :]])
+            shares.append((left.cross(right, mode), (window[mode].start, 0)))
+    return shares
+
+
+def _only_noise_is_left(data: Blocked, approximation: Compressed) -> bool:
+    """Whether each basis has room to spare: its weakest direction holds only noise.
+
+    The largest singular value of an m × n matrix of white noise is about
+    σ(√m + √n). Twice that allows for noise that is not quite white.
+    """
+    core = approximation.core
+    sigma = math.sqrt(approximation.lost / (data.size - core.size))
+    rounding = 100 * epsilon(data.like) * math.sqrt(core.energy)
+    for mode, basis in enumerate(approximation.bases):
+        columns = core.size // core.shape[mode]
+        if basis is not None and core.shape[mode] < data.size // len(basis):
+            weakest = to_host(tl.svd(core.unfold(mode), full_matrices=False)[1])[-1]
+            if weakest > 2 * sigma * (len(basis) ** 0.5 + columns**0.5) + rounding:
+                return False
+    return True

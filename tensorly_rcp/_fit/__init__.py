@@ -1,0 +1,1 @@
+"""One fit: choose a route, start, search, refine, output."""

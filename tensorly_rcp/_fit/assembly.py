@@ -1,0 +1,101 @@
+"""Convert between the caller's CP tensors and the solver's factors."""
+
+import numpy as np
+import tensorly as tl
+from tensorly.cp_tensor import CPTensor
+
+from .._backend import Array, adopt, cast, compiled, contiguous, to_host
+from .._linalg import TINY, Factors, conj, constant, hadamard, row_norms
+from .._operands.base import Operand
+from ..result import require_representable
+from .options import HostModel, Options
+
+
+def to_factors(model: HostModel, options: Options, data: Operand) -> Factors:
+    """The same model in the units of `data`, its weights inside a free factor."""
+    weights, matrices = model
+    free = options.free_modes or (0,)
+    wide = np.result_type(options.dtype, np.float64)
+    rows = [np.array(matrix.T, wide, order="C") for matrix in matrices]
+    for mode in options.fixed_modes:
+        # They are returned in the tensor's type, so that is how they are fitted.
+        rows[mode] = rows[mode].astype(options.dtype).astype(wide)
+    rows[min(free)] *= weights[:, None]
+    for mode in free:
+        rows[mode] /= data.scale ** (1 / len(free))
+    return [constant(factor, data.like) for factor in rows]
+
+
+def from_cp(cp: CPTensor, options: Options, data: Operand) -> Factors:
+    """The factors of a returned model, rounded as they were for the caller."""
+    model = (to_host(cp.weights), [to_host(factor) for factor in cp.factors])
+    return to_factors(model, options, data)
+
+
+def to_cp(factors: Factors, options: Options, data: Operand) -> CPTensor:
+    """The caller's view of a model: its type, units, normalization, order and signs."""
+    free, given = options.free_modes, options.start
+    signed = tuple(mode for mode in free if mode not in options.non_negative)
+
+    def as_given(array: np.ndarray) -> Array:
+        return adopt(np.array(array, options.dtype), data.like)
+
+    if given and not free:
+        return CPTensor((as_given(given[0]), [as_given(f) for f in given[1]]))
+    with np.errstate(over="ignore"):
+        weights, matrices = _arrange(
+            factors,
+            data.scale,
+            free,
+            None if given else signed,
+            options.normalize_factors,
+            options.dtype,
+        )
+    matrices = [
+        as_given(given[1][mode]) if given and mode not in free else contiguous(matrix)
+        for mode, matrix in enumerate(matrices)
+    ]
+    require_representable([weights, *matrices], "The model")
+    return CPTensor((weights, matrices))
+
+
+@compiled("free", "signed", "normalize", "dtype")
+def _arrange(
+    factors: Factors,
+    scale: float,
+    free: tuple[int, ...],
+    signed: tuple[int, ...] | None,
+    normalize: bool,
+    dtype: str,
+) -> tuple[Array, Factors]:
+    """`signed` lists the modes whose signs may change; None keeps signs and order."""
+    factors = list(factors)
+    norms = [row_norms(factors[mode]) for mode in free]
+    for mode, norm in zip(free, norms):
+        factors[mode] = factors[mode] / (norm + TINY)[:, None]
+    weights = hadamard(norms)
+    if signed is not None:
+        order = tl.argsort(-weights, axis=0)
+        weights = weights[order]
+        factors = _with_sign_rule([factor[order] for factor in factors], signed)
+    if normalize:
+        weights = weights * scale
+    else:
+        # An equal share each keeps every factor within the range of its type.
+        share = weights ** (1 / len(free)) * scale ** (1 / len(free))
+        for mode in free:
+            factors[mode] = factors[mode] * share[:, None]
+        weights = tl.zeros_like(weights) + 1
+    return cast(weights, dtype), [cast(tl.transpose(f), dtype) for f in factors]
+
+
+def _with_sign_rule(factors: Factors, modes: tuple[int, ...]) -> Factors:
+    """Make each vector's largest entry positive; the last mode takes what is left."""
+    for mode in modes[:-1]:
+        factor = factors[mode]
+        largest = tl.argmax(tl.abs(factor), axis=1)
+        peak = factor[adopt(np.arange(len(factor)), factor), largest]
+        phase = tl.where(tl.abs(peak) > 0, peak / (tl.abs(peak) + TINY), 1.0)[:, None]
+        factors[mode] = factor * conj(phase)
+        factors[modes[-1]] = factors[modes[-1]] * phase
+    return factors

@@ -1,0 +1,124 @@
+"""The options of a fit, checked once against the tensor and against each other."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._compress.plan import Plan, make_plan
+from .._input import arguments as check
+from .._input import budget as memory
+from .._input.source import Source
+
+METHODS = ("als", "bcd", "deflation")
+INITS = ("auto", "svd", "gevd", "random")
+
+HostModel = tuple[np.ndarray, list[np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Options:
+    """As in `randomized_parafac`, with None for "auto"."""
+
+    rank: int
+    method: str
+    plan: Plan
+    init: str
+    #: The caller's own start, if `init` was one.
+    start: HostModel | None
+    n_starts: int | None
+    n_iter_max: int
+    tol: float | None
+    n_refine: int | None
+    non_negative: tuple[int, ...]
+    fixed_modes: tuple[int, ...]
+    l2_reg: float
+    normalize_factors: bool
+    verbose: bool
+    callback: Callable[..., Any] | None
+    #: The type of the returned factors.
+    dtype: str
+
+    @property
+    def free_modes(self) -> tuple[int, ...]:
+        """The modes to update, in order: unconstrained ones settle the signs first."""
+        free = [m for m in range(len(self.plan.sizes)) if m not in self.fixed_modes]
+        return tuple(sorted(free, key=lambda mode: mode in self.non_negative))
+
+
+def check_options(source: Source, rank: Any, given: Mapping[str, Any]) -> Options:
+    """Check `given`, which holds the keyword arguments of `randomized_parafac`."""
+    rank = check.rank(rank, source.shape)
+    memory.check_rank_fits(source.shape, rank, source.itemsize)
+    init, fixed, callback = given["init"], given["fixed_modes"], given["callback"]
+    named = isinstance(init, str)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is {callback!r}; give a function of (cp, error).")
+    options = Options(
+        rank=rank,
+        method=check.choice(given["method"], "method", METHODS),
+        plan=make_plan(source, rank, given, "compress_modes"),
+        init=check.choice(init, "init", INITS) if named else "given",
+        start=None if named else _start(init, source, rank),
+        n_starts=check.count_or_auto(given["n_starts"], "n_starts", 1),
+        n_iter_max=check.count(given["n_iter_max"], "n_iter_max"),
+        tol=_tolerance(given["tol"]),
+        n_refine=check.count_or_auto(given["n_refine"], "n_refine"),
+        non_negative=_non_negative(given["non_negative"], source),
+        fixed_modes=check.modes(
+            () if fixed is None else fixed, "fixed_modes", len(source.shape)
+        ),
+        l2_reg=check.amount(given["l2_reg"], "l2_reg"),
+        normalize_factors=check.flag(given["normalize_factors"], "normalize_factors"),
+        verbose=check.flag(given["verbose"], "verbose"),
+        callback=callback,
+        dtype=source.dtype,
+    )
+    _check_combination(options, source)
+    return options
+
+
+def _tolerance(value: Any) -> float | None:
+    if check.is_auto(value):
+        return None
+    return 0.0 if value is None else check.amount(value, "tol")
+
+
+def _non_negative(value: Any, source: Source) -> tuple[int, ...]:
+    order = len(source.shape)
+    if value is None or isinstance(value, bool | np.bool_):
+        value = range(order if value else 0)
+    modes = check.modes(value, "non_negative", order)
+    check.real_data(modes, source.dtype)
+    return modes
+
+
+def _start(init: Any, source: Source, rank: int) -> HostModel:
+    weights, factors = check.model(init, "init")
+    shapes = [factor.shape for factor in factors]
+    expected = [(length, rank) for length in source.shape]
+    if shapes != expected:
+        raise ValueError(
+            f"init has factors of shapes {shapes}; tensor and rank need {expected}."
+        )
+    check.same_field([weights, *factors], "init", source.dtype)
+    return weights, factors
+
+
+def _check_combination(options: Options, source: Source) -> None:
+    if options.fixed_modes and options.start is None:
+        raise ValueError("fixed_modes needs their factors; pass a CP tensor as init.")
+    for mode in set(options.fixed_modes) & set(options.non_negative):
+        if options.start and options.start[1][mode].min() < 0:
+            raise ValueError(
+                f"Mode {mode} is in fixed_modes and non_negative, but its factor in "
+                "init has negative entries; take it out of one of them."
+            )
+    if options.method == "deflation" and source.mask is not None:
+        raise ValueError(
+            'method="deflation" cannot honour mask, since it never revisits a term; '
+            'use method="bcd" or "als".'
+        )
+    if source.is_compressed and options.n_refine:
+        raise ValueError("n_refine needs the full tensor, not a compressed one.")

@@ -1,0 +1,1 @@
+"""Arguments, the memory budget, and the containers that data comes in."""

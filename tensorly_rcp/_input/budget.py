@@ -1,0 +1,151 @@
+"""How much memory a fit needs, and how a budget is shared out."""
+
+import functools
+import math
+import numbers
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import psutil
+
+from .._operands.blocks import block_shape
+from .._operands.dense import squarest_split
+
+DEFAULT_BUDGET = 10**9
+# Larger blocks are no faster, and leave less room for the file cache.
+_LARGEST_BLOCK = 2**23
+_SMALLEST_BLOCK = 256
+# Arrays of a block's size that can be alive at once: as read, converted, masked,
+# a model's entries and the difference.
+_BLOCK_COPIES = 6
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Bytes held from pass to pass, and the rows in the widest product of a pass."""
+
+    resident: int
+    width: int
+
+    def total(self, itemsize: int) -> int:
+        """The smallest budget that also leaves room for a block."""
+        block = _SMALLEST_BLOCK * (_BLOCK_COPIES * itemsize + 16)
+        # Blocks much smaller than what is resident would make passes very slow.
+        return self.resident + max(
+            block + 128 * self.width * itemsize, self.resident // 4
+        )
+
+
+def parse_budget(value: object) -> int | None:
+    if value is None:
+        return None
+    hint = 'give a positive number of bytes, or text such as "2GB" or "512MiB"'
+    if isinstance(value, str):
+        match = re.fullmatch(
+            r"\s*(\d*\.?\d+(?:e\d+)?)\s*([kmgt]i?|)b?\s*", value.lower()
+        )
+        size = float(match[1]) * _UNITS[match[2]] if match else math.nan
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+        size = float(value)
+    else:
+        raise TypeError(f"max_memory is {value!r}; {hint}.")
+    if not 1 <= size < math.inf:
+        raise ValueError(f"max_memory is {value!r}; {hint}.")
+    return int(size)
+
+
+def in_words(size: float) -> str:
+    """A size that `parse_budget` accepts, rounded up."""
+    for unit in ("T", "G", "M", "k"):
+        if size >= _UNITS[unit.lower()]:
+            return f"{math.ceil(10 * size / _UNITS[unit.lower()]) / 10:g}{unit}B"
+    return f"{math.ceil(size)}B"
+
+
+def solver_entries(shape: Sequence[int], core: Sequence[int], rank: int) -> int:
+    """Numbers held by the solver: Gram matrices, factors and partial products."""
+    _, rows, columns = squarest_split(tuple(core))
+    return rank * ((len(shape) + 5) * rank + 12 * sum(shape) + 3 * (rows + columns))
+
+
+def fit_needs(
+    shape: Sequence[int],
+    sizes: Sequence[int | None],
+    rank: int,
+    itemsize: int,
+    kept: int,
+    gaps: bool,
+) -> Needs:
+    """What compressing to `sizes` and then fitting `rank` components holds."""
+    core = [size or length for size, length in zip(sizes, shape)]
+    width = max(size or rank for size in sizes)
+    bases = sum(length * size for length, size in zip(shape, sizes) if size)
+    fitting = bases + solver_entries(shape, core, rank) + kept * sum(shape)
+    compressing = 4 * bases + width * sum(shape)
+    # With gaps the data is compressed again while the solver holds its state.
+    both = fitting + compressing if gaps else max(fitting, compressing)
+    return Needs((5 * math.prod(core) + both) * itemsize, max(width, rank))
+
+
+@functools.cache
+def _machine_memory() -> int:
+    return psutil.virtual_memory().total
+
+
+def check_rank_fits(shape: Sequence[int], rank: int, itemsize: int) -> None:
+    """Refuse a rank whose work arrays exceed this machine's memory."""
+
+    def needed(rank: int) -> int:
+        core = [min(length, rank) for length in shape]
+        return itemsize * solver_entries(shape, core, rank)
+
+    if needed(rank) <= _machine_memory():
+        return
+    low, high = 0, rank
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (
+            (low, middle) if needed(middle) > _machine_memory() else (middle, high)
+        )
+    raise ValueError(
+        f"rank={rank} needs {in_words(needed(rank))} of work arrays, but this machine "
+        f"has {in_words(_machine_memory())} of memory; for this shape the limit is "
+        f"rank={low}."
+    )
+
+
+def check_budget(needs: Needs, budget: int, itemsize: int) -> None:
+    needed = needs.total(itemsize)
+    if needed > budget:
+        raise ValueError(
+            f"max_memory is {in_words(budget)}, too small for the core and the "
+            f'factors: they need max_memory="{in_words(needed)}" ({needed} bytes). '
+            "Raise it, or lower the rank."
+        )
+
+
+def fits_whole(size: int, needs: Needs, budget: int, itemsize: int) -> bool:
+    return needs.resident + size * _BLOCK_COPIES * itemsize <= budget
+
+
+def plan_block(
+    shape: Sequence[int],
+    order: Sequence[int],
+    chunks: Sequence[int] | None,
+    needs: Needs,
+    budget: int,
+    itemsize: int,
+) -> tuple[int, ...]:
+    """The largest block whose copies and partial products fit what `needs` leaves."""
+    room = (budget - needs.resident) // itemsize
+    entries = min(room // _BLOCK_COPIES, _LARGEST_BLOCK)
+    while True:
+        block = block_shape(shape, order, entries, chunks)
+        _, rows, columns = squarest_split(tuple(block[mode] for mode in order))
+        held = _BLOCK_COPIES * math.prod(block) + 2 * needs.width * (rows + columns)
+        if held <= room or entries <= 1:
+            return block
+        entries = entries * 3 // 4

@@ -1,0 +1,139 @@
+"""Turn raw entries into an operand: type, mask, finiteness and scale."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import (
+    Array,
+    adopt,
+    cast,
+    dtype_name,
+    native_backend,
+    storage_order,
+    to_host,
+)
+from .dense import Dense
+from .masked import Masked
+
+Entries = Dense | Masked
+
+# Norms within 2**±n can be squared, and products of them formed, without leaving
+# the range of the type.
+_SAFE_EXPONENT = {"float32": 36, "complex64": 36, "float64": 100, "complex128": 100}
+_MASK_REMEDY = "pass mask=np.isfinite(tensor) to treat them as missing"
+
+
+def working_dtype(array: Any, argument: str = "tensor") -> str:
+    """The floating-point type in which `array` is processed."""
+    native = native_backend(array) == "pytorch"
+    name = dtype_name(array) if native else np.dtype(array.dtype).name
+    if name.startswith(("bool", "int", "uint")) or name in ("float128", "float96"):
+        return "float64"
+    if name.startswith("complex"):
+        return "complex64" if name in ("complex32", "complex64") else "complex128"
+    if name.startswith(("float", "bfloat")):
+        return "float64" if name == "float64" else "float32"
+    raise TypeError(
+        f"{argument} must hold numbers, not {name} values; convert it to floats first."
+    )
+
+
+def to_backend(
+    raw: Any, dtype: str, axes: tuple[int, ...], like: Array = None
+) -> Dense:
+    """Convert entries to `dtype` on the active backend, stored in the order `axes`."""
+    if native_backend(raw) == tl.get_backend():
+        dense = Dense.of(adopt(raw, like), axes)
+        return Dense(cast(dense.array, dtype), axes)
+    stored = np.ascontiguousarray(to_host(raw).transpose(axes), dtype)
+    return Dense(adopt(stored, like), axes)
+
+
+def to_entries(
+    raw: Any, mask: Any, dtype: str, axes: tuple[int, ...] | None = None
+) -> Entries:
+    """Wrap raw entries and an optional mask, whose hidden values are dropped."""
+    values = to_backend(raw, dtype, axes or storage_order(raw))
+    if mask is None:
+        return values
+    observed = to_backend(boolean_mask(mask), "bool", values.axes, values.array)
+    kept = tl.where(observed.array, values.array, tl.zeros_like(values.array[..., :1]))
+    return Masked(Dense(cast(kept, dtype), values.axes), observed)
+
+
+def boolean_mask(mask: Any) -> Array:
+    if dtype_name(mask) == "bool":
+        return mask
+    if not ((mask == 0) | (mask == 1)).all():
+        raise ValueError(
+            "mask must hold only True or 1 (observed) and False or 0 (hidden); "
+            "weights are not supported."
+        )
+    return mask == 1
+
+
+def values_of(entries: Entries) -> Dense:
+    return entries.values if isinstance(entries, Masked) else entries
+
+
+def checked_norm(entries: Entries, origin: Sequence[int] | None = None) -> float:
+    """The norm, at any magnitude. NaN and infinity are refused.
+
+    `origin` is the position of a block within its tensor.
+    """
+    values = values_of(entries)
+    energy = values.energy
+    if 0 < energy < math.inf and scale_for(math.sqrt(energy), values.array) == 1:
+        return math.sqrt(energy)
+    host = to_host(values.tensor())
+    _require_finite(host, origin, entries.has_gaps)
+    peak = max(float(np.abs(part).max()) for part in (host.real, host.imag))
+    if peak == 0:
+        return 0.0
+    scale = _even_power(peak)
+    return scale * math.sqrt(rescaled(values, scale).energy)
+
+
+def _require_finite(host: np.ndarray, origin: Sequence[int] | None, gaps: bool) -> None:
+    finite = np.isfinite(host)
+    if finite.all():
+        return
+    first = np.add(np.unravel_index(finite.argmin(), host.shape), origin or 0)
+    where = "" if origin is None else " in one block"
+    remedy = "hide them too, with mask & np.isfinite(tensor)" if gaps else _MASK_REMEDY
+    raise ValueError(
+        f"tensor has {finite.size - np.count_nonzero(finite)} NaN or infinite "
+        f"entries{where}, the first at index {tuple(first.tolist())}; {remedy}."
+    )
+
+
+def _even_power(value: float) -> float:
+    return 4.0 ** min(max(round(math.log2(value) / 2), -511), 511)
+
+
+def scale_for(norm: float, like: Array) -> float:
+    """A power of two that brings an extreme norm near one; 1 for any other."""
+    if norm == math.inf:
+        raise ValueError("tensor's norm overflows float64; divide it by a constant.")
+    if norm == 0 or abs(math.log2(norm)) <= _SAFE_EXPONENT[dtype_name(like)]:
+        return 1.0
+    return _even_power(norm)
+
+
+def rescaled(entries: Entries, scale: float) -> Entries:
+    """Divide by a power of two, which is exact. Copies unless `scale` is 1."""
+    if scale == 1:
+        return entries
+    if isinstance(entries, Masked):
+        return Masked(values_of(rescaled(entries.values, scale)), entries.observed)
+    # In two steps, because the scale itself may not fit the array's type.
+    half = 1 / math.sqrt(scale)
+    return Dense(entries.array * half * half, entries.axes, scale)
+
+
+def in_safe_range(entries: Entries) -> Entries:
+    return rescaled(entries, scale_for(checked_norm(entries), entries.like))

@@ -1,0 +1,1 @@
+"""Diagnostics of fitted models, and the rank that they suggest."""

@@ -1,0 +1,203 @@
+"""Starting models, found on the core."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Array, compiled, is_complex, repeat, to_host
+from .._linalg import (
+    TINY,
+    Factors,
+    adjoint,
+    conj,
+    constant,
+    double,
+    gram,
+    hadamard,
+    leading_vectors,
+    row_norms,
+    unit_rows,
+)
+from .._operands.compressed import Compressed, lift, lower
+from .._operands.dense import Dense, contract_rows
+
+# Moves a start off the saddle points that exactly symmetric data has.
+_NUDGE = 1e-9
+# The eigenvalue start pairs the strongest slice with one of the next few.
+_SLICES = 6
+# Above order three, the slices are mixed from this many directions per further mode.
+_PENCIL_DIRECTIONS = 8
+_RANK_ONE_SWEEPS = 3
+
+
+def named_starts(
+    approximation: Compressed, rank: int, names: list[str], rng: np.random.Generator
+) -> Iterator[tuple[str, Factors]]:
+    """Yield the named starts that exist for this core, then random ones for ever."""
+    core = approximation.core
+    if names:
+        pattern = _pattern(core, rank)
+        vectors, svd = _svd_start(core, pattern)
+        if "gevd" in names and not _pencil_modes(core.shape, rank):
+            names = ["svd"]
+        for name in names:
+            yield name, svd if name == "svd" else _gevd_start(core, vectors, svd)
+    for _ in itertools.count():
+        # Drawn at full length, so that the model does not depend on how each
+        # backend happens to orient the bases.
+        full = [_normal((rank, n), core.like, rng) for n in approximation.shape]
+        yield "random", lower(full, approximation.bases)
+
+
+def _normal(shape: tuple[int, int], like: Array, rng: np.random.Generator) -> Array:
+    values = rng.standard_normal(shape)
+    if is_complex(like):
+        return constant(values + 1j * rng.standard_normal(shape), like)
+    return constant(values, like)
+
+
+def _pattern(core: Dense, rank: int) -> Factors:
+    """Fixed vectors in general position, which keep these starts deterministic."""
+    rng = np.random.default_rng(1703_09074)
+    return [_normal((rank, length), core.like, rng) for length in core.shape]
+
+
+@compiled()
+def _svd_start(core: Dense, pattern: Factors) -> tuple[list[Array], Factors]:
+    """The paper's start: leading singular vectors, padded where a mode has too few."""
+    vectors, factors = [], []
+    for mode, filler in enumerate(pattern):
+        vectors.append(leading_vectors(core.unfold(mode), len(filler)))
+        rows = tl.transpose(vectors[-1])
+        padded = tl.concatenate([rows, filler[len(rows) :]], axis=0)
+        factors.append(padded + _NUDGE * filler)
+    return vectors, factors
+
+
+def _pencil_modes(shape: tuple[int, ...], rank: int) -> tuple[int, ...]:
+    """The two longest modes, if both hold `rank` and the others hold two slices."""
+    modes = sorted(range(len(shape)), key=lambda mode: -shape[mode])
+    possible = len(shape) > 2 and shape[modes[1]] >= rank > 1 and shape[modes[2]] > 1
+    return tuple(modes[:2]) if possible else ()
+
+
+def _gevd_start(core: Dense, vectors: list[Array], svd: Factors) -> Factors:
+    """Solve two slices exactly, as a generalized eigenproblem.
+
+    Slices of a rank-R tensor are A D Bᵀ with D diagonal, so the eigenvectors of one
+    times the inverse of another are the columns of A.
+    """
+    modes = _pencil_modes(core.shape, len(svd[0]))
+    first, *others = to_host(_pencil(core, vectors, modes))
+    pencils = np.stack(others) @ np.linalg.pinv(first)
+    # Components with close eigenvalues get mixed, so take the pencil that parts them.
+    best = np.argmax(
+        [_least_gap(values, first) for values in np.linalg.eigvals(pencils)]
+    )
+    values, mixing = np.linalg.eig(pencils[best])
+    if not is_complex(core.like):
+        # Noise can merge two components into a conjugate pair, whose real and
+        # imaginary parts span both.
+        mixing = np.where(values.imag < 0, mixing.imag, mixing.real)
+    matrices = [constant(m, core.like) for m in (mixing, np.linalg.pinv(mixing))]
+    return _separate(core, vectors[modes[0]], matrices, svd, modes[0])
+
+
+def _least_gap(values: np.ndarray, data: np.ndarray) -> float:
+    """The least chordal distance between eigenvalues; 0 if real data gave a complex."""
+    if np.isrealobj(data) and values.imag.any():
+        return 0.0
+    lengths = np.hypot(1, np.abs(values))
+    gaps = np.abs(values[:, None] - values) / np.outer(lengths, lengths)
+    return gaps[np.triu_indices(len(values), 1)].min()
+
+
+@compiled("modes")
+def _pencil(core: Dense, vectors: list[Array], modes: tuple[int, ...]) -> Array:
+    """The strongest rank × rank slices of the core."""
+    others = [mode for mode in range(len(vectors)) if mode not in modes]
+    kept = [
+        adjoint(v if mode in modes or len(others) == 1 else v[:, :_PENCIL_DIRECTIONS])
+        for mode, v in enumerate(vectors)
+    ]
+    small = double(tl.transpose(core.multiply_all(kept).tensor(), (*others, *modes)))
+    slices = tl.reshape(small, (-1, small.shape[-2] * small.shape[-1]))
+    if len(others) > 1:
+        slices = tl.matmul(adjoint(leading_vectors(slices, _SLICES)), slices)
+    return tl.reshape(slices[:_SLICES], (-1, *small.shape[-2:]))
+
+
+@compiled("mode")
+def _separate(
+    core: Dense, vectors: Array, matrices: list[Array], guess: Factors, mode: int
+) -> Factors:
+    """Given one factor, unmix the components and fit each with a rank-one term."""
+    mixing, unmixing = matrices
+    terms = core.multiply(tl.matmul(unmixing, adjoint(vectors)), mode).unfold(mode)
+    others = [other for other in core.axes if other != mode]
+
+    def sweep(_: int, factors: Factors) -> Factors:
+        factors = list(factors)
+        for other in sorted(others):
+            factors[other] = unit_rows(
+                double(contract_rows(terms, others, factors, other))
+            )
+        return factors
+
+    factors = repeat(_RANK_ONE_SWEEPS, sweep, guess)
+    last = contract_rows(terms, others, factors, others[0])
+    weights = tl.sum(conj(factors[others[0]]) * last, axis=1)
+    factors[mode] = tl.transpose(tl.matmul(vectors, mixing)) * weights[:, None]
+    return factors
+
+
+@compiled()
+def own_energies(factors: Factors) -> Array:
+    """Per component, the energy that no reweighting of the others could make up for."""
+    overlaps = hadamard(map(gram, factors))
+    identity = constant(np.eye(len(overlaps)), overlaps)
+    regular = overlaps + identity * (1e-12 * tl.abs(tl.trace(overlaps)) + TINY)
+    return 1 / tl.abs(tl.diag(tl.solve(regular, identity)))
+
+
+@compiled()
+def swap_weakest(core: Dense, factors: Factors) -> Factors:
+    """Replace the most dispensable component by the strongest one left unexplained.
+
+    In the usual local minimum two components share one feature, or one holds a weak
+    feature, while a stronger feature has none.
+    """
+    weakest = tl.argmin(own_energies(factors))
+    residual = Dense(core.difference(factors), core.axes)
+    term = []
+    for mode in range(len(factors)):
+        term.append(leading_vectors(residual.unfold(mode), 1))
+        residual = residual.multiply(adjoint(term[-1]), mode)
+    term[0] = term[0] * -tl.sum(residual.array)
+    return [
+        tl.index_update(tl.copy(factor), weakest, vector[:, 0])
+        for factor, vector in zip(factors, term)
+    ]
+
+
+@compiled("non_negative")
+def prepare(
+    factors: Factors,
+    bases: tuple[Array | None, ...],
+    energy: float,
+    non_negative: tuple[int, ...],
+) -> Factors:
+    """Lift a start by `bases`, make it feasible, and give it the data's norm."""
+    factors = feasible(lift(factors, bases), non_negative)
+    current = tl.abs(tl.sum(hadamard(map(gram, factors))))
+    weights = hadamard(map(row_norms, factors)) * tl.sqrt(energy / (current + TINY))
+    share = weights[:, None] ** (1 / len(factors))
+    return [unit_rows(factor) * share for factor in factors]
+
+
+@compiled("non_negative")
+def feasible(factors: Factors, non_negative: tuple[int, ...]) -> Factors:
+    """Drop the signs of a start in the non-negative modes."""
+    return [tl.abs(f) if m in non_negative else f for m, f in enumerate(factors)]

@@ -1,0 +1,58 @@
+"""The paper's Algorithm 3: fit one rank-one term at a time to what is left."""
+
+from dataclasses import replace
+
+import tensorly as tl
+
+from .._backend import compiled
+from .._linalg import Factors
+from .._operands.remainder import Remainder
+from .loop import Iterate, Run, Stop, Watch, iterate
+from .sweep import Sweep
+
+
+def deflate(
+    sweep: Sweep, start: Iterate, limit: int, stop: Stop, watch: Watch | None = None
+) -> Run:
+    """Run the loop once per term, for up to `limit` iterations each."""
+    if limit == 0:
+        return Run(start, start.factors)
+    whole = sweep.operand
+    terms, left = _zeros(start.factors), whole.energy
+    total = Run(start, start.factors, stop_reason="tol")
+    for index in range(len(terms[0])):
+
+        def watch_all(term: Iterate, done: Factors = terms, index: int = index) -> bool:
+            model = term._replace(factors=_with_term(done, index, term.factors))
+            return watch is not None and watch(model)
+
+        step = replace(sweep, operand=Remainder(whole, terms, left))
+        term = Iterate(_term(start.factors, index))
+        run = iterate(step, term, limit, stop, watch and watch_all, accelerate=False)
+        terms = _with_term(terms, index, run.best.factors)
+        left = (run.best.error / whole.relative(1.0)) ** 2
+        total.best = Iterate(terms, run.best.error, run.best.error)
+        total.errors += run.errors
+        if run.stop_reason != "tol":
+            total.stop_reason = run.stop_reason
+        if run.stop_reason == "callback":
+            break
+    return total
+
+
+@compiled()
+def _zeros(factors: Factors) -> Factors:
+    return [tl.zeros_like(factor) for factor in factors]
+
+
+@compiled()
+def _term(factors: Factors, index: int) -> Factors:
+    return [factor[index][None, :] for factor in factors]
+
+
+@compiled()
+def _with_term(factors: Factors, index: int, term: Factors) -> Factors:
+    return [
+        tl.index_update(tl.copy(factor), index, row[0])
+        for factor, row in zip(factors, term)
+    ]

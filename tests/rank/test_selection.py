@@ -1,0 +1,144 @@
+import numpy as np
+import pytest
+import tensorly as tl
+import tlviz
+
+from tensorly_rcp import compress, randomized_parafac, rank_sweep
+from tensorly_rcp._fit import problem
+from tensorly_rcp._rank.diagnostics import similarity
+from tests.helpers import RANK, error, full, host, planted, random_mask
+
+
+def tlviz_consistency(cp, tensor):
+    tl.set_backend("numpy")
+    model = (host(cp.weights), [host(factor) for factor in cp.factors])
+    return tlviz.model_evaluation.core_consistency(model, tensor)
+
+
+def test_a_sweep(backend):
+    tensor, _ = planted(noise=0.1)
+    sweep = rank_sweep(tensor, [4, 3], random_state=0)
+    assert sweep.suggested_rank == RANK and list(sweep.models) == [3, 4]
+    assert sweep.similarity[RANK] > 0.999
+    for rank, cp in sweep.models.items():
+        assert sweep.errors[rank] == pytest.approx(error(tensor, cp))
+        assert sweep.core_consistency[rank] == pytest.approx(
+            tlviz_consistency(cp, tensor)
+        )
+    header, third, fourth = str(sweep).splitlines()
+    assert (
+        "core consistency" in header
+        and "suggested" in third
+        and "suggested" not in fourth
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"n_refine": 0}, {"normalize_factors": True}, {"non_negative": [1, 2]}],
+    ids=str,
+)
+@pytest.mark.parametrize("shape", [(24, 20, 18), (20, 2, 18, 3)])
+def test_core_consistency_is_tlvizs(shape, options):
+    tensor, _ = planted(shape, noise=0.2, positive=True)
+    sweep = rank_sweep(tensor, [1, 3], random_state=0, **options)
+    for rank, cp in sweep.models.items():
+        assert sweep.core_consistency[rank] == pytest.approx(
+            tlviz_consistency(cp, tensor)
+        )
+
+
+def test_the_planted_rank_is_found():
+    found = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        rank, shape = int(rng.integers(2, 6)), rng.integers(15, 30, 3)
+        tensor, _ = planted(
+            shape, rank, rng.uniform(0.02, 0.5), seed, positive=seed % 2
+        )
+        found += (
+            rank_sweep(tensor, range(1, 8), random_state=seed).suggested_rank == rank
+        )
+    assert found >= 18
+
+
+@pytest.mark.parametrize(("noise", "ranks"), [(0, range(1, 6)), (0.1, range(1, 4))])
+def test_exact_data_and_a_sweep_that_ends_at_the_truth(noise, ranks):
+    assert (
+        rank_sweep(planted(noise=noise)[0], ranks, random_state=0).suggested_rank
+        == RANK
+    )
+
+
+def test_structured_leftovers_do_not_raise_the_suggestion():
+    tensor = planted()[0] + 0.01 * planted(rank=8, seed=1)[0]
+    assert rank_sweep(tensor, range(1, 8), random_state=0).suggested_rank == RANK
+
+
+def test_collinear_real_data_is_not_reduced_to_its_mean():
+    data = tl.datasets.load_kinetic()
+    tensor, mask = data.tensor[:30], ~data.missing_values_position[:30]
+    sweep = rank_sweep(tensor, [1, 2, 3], mask=mask, non_negative=True, random_state=0)
+    assert sweep.core_consistency[2] < 90 and sweep.suggested_rank == 2
+
+
+def test_masked_and_compressed_data():
+    (tensor, _), mask = planted(noise=0.1), random_mask()
+    sweep = rank_sweep(
+        np.where(mask, tensor, np.nan), range(2, 6), mask=mask, random_state=0
+    )
+    assert sweep.suggested_rank == RANK
+    filled = np.where(mask, tensor, full(sweep.models[RANK]))
+    assert sweep.core_consistency[RANK] == pytest.approx(
+        tlviz_consistency(sweep.models[RANK], filled)
+    )
+    small = compress(tensor, 5, random_state=0)
+    assert rank_sweep(small, range(1, 6), random_state=0).suggested_rank == RANK
+
+
+def test_the_data_is_compressed_once(monkeypatch):
+    calls, original = [], problem.compress_operand
+    monkeypatch.setattr(
+        problem, "compress_operand", lambda *a: calls.append(a) or original(*a)
+    )
+    rank_sweep(planted(noise=0.1)[0], range(1, 5), random_state=0)
+    assert len(calls) == 1
+
+
+def test_similarity_ignores_order_sign_and_scale():
+    first, other = planted()[1], planted(seed=1)[1]
+    rows = [factor.T for factor in first[1]]
+    assert similarity(rows, [-3 * f[::-1] for f in rows]) == pytest.approx(1)
+    expected = tlviz.factor_tools.factor_match_score(
+        first, other, consider_weights=False
+    )
+    assert similarity(rows, [f.T for f in other[1]]) == pytest.approx(expected)
+
+
+def test_tlviz_accepts_our_models():
+    tensor, truth = planted(noise=0.05)
+    cp = randomized_parafac(tensor, RANK, random_state=0)
+    assert (
+        tlviz.factor_tools.factor_match_score(cp, truth, consider_weights=False) > 0.99
+    )
+    assert tlviz.model_evaluation.relative_sse(cp, tensor) == pytest.approx(
+        cp.report.relative_error**2
+    )
+    assert len(tlviz.visualisation.components_plot(cp)[1]) == 3
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"ranks": []}, "ranks"),
+        ({"ranks": 3}, "ranks"),
+        ({"ranks": [0, 1]}, "ranks"),
+        ({"n_starts": 0}, "n_starts"),
+        ({"n_sample": 3}, "n_sample"),
+        ({"init": planted()[1]}, "init"),
+        ({"fixed_modes": [0]}, "fixed_modes"),
+    ],
+)
+def test_bad_input(change, name):
+    with pytest.raises((ValueError, TypeError), match=name):
+        rank_sweep(planted()[0], **{"ranks": [2, 3]} | change)
