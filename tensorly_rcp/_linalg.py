@@ -66,6 +66,7 @@ def unit_rows(factor: Array) -> Array:
 
 def khatri_rao(factors: Sequence[Array]) -> Array:
     """Flatten each component's outer product into a row, last factor fastest."""
+    # TensorLy's takes a component per column, which would cost a transposing copy.
     product = factors[0]
     for factor in factors[1:]:
         outer = product[:, :, None] * factor[:, None, :]

@@ -87,6 +87,7 @@ class Dense(InMemory):
 
     def unfold(self, mode: int) -> Array:
         """The mode's unfolding, with columns in storage order. May copy."""
+        # Unlike tl.unfold, this is a view for the first and the last stored mode.
         moved = tl.transpose(self._around(mode), (1, 0, 2))
         return tl.reshape(moved, (self.shape[mode], -1))
 
@@ -104,6 +105,7 @@ class Dense(InMemory):
 
     def multiply(self, matrix: Array, mode: int) -> "Dense":
         """The mode product with `matrix`, in this tensor's precision and order."""
+        # TensorLy's mode_dot copies the tensor to unfold it, and again to fold it.
         matrix, view = self._narrow(matrix), self._around(mode)
         before, _, after = view.shape
         if before == 1:

@@ -1,4 +1,9 @@
-"""The paper's Algorithm 3: fit one rank-one term at a time to what is left."""
+"""The paper's Algorithm 3: fit one rank-one term at a time to what is left.
+
+Y = B (step 3). For r = 1, …, R (4), repeat aᵣ = Y₍₁₎ (cᵣ ⊙ bᵣ) (cᵣᵀcᵣ ∗ bᵣᵀbᵣ)†, and
+likewise for each mode, until converged (5 to 13); then Y = B − ⟦A, B, C⟧ over the
+first r terms (14). Y is a `Remainder`, and so is never formed.
+"""
 
 from dataclasses import replace
 
