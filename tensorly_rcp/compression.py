@@ -65,10 +65,11 @@ def compress(
     >>> small.core.shape, small.error < 1e-10
     ((13, 13, 8), True)
     """
-    given = dict(locals())
     source = open_source(tensor, max_memory=max_memory)
     components = check.rank(rank, source.shape)
-    plan = planning.make_plan(source, components, given, "modes")
+    plan = planning.make_plan(
+        source, components, n_oversamples, n_power_iter, sketch, modes, "modes"
+    )
     rng, verbose = check.generator(random_state), check.flag(verbose, "verbose")
     needs = planning.needs(source, plan, min(components, max(source.shape)), True)
     with _backend.use(source.backend), progress(verbose, "compress", 1) as advance:

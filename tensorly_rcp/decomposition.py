@@ -1,18 +1,13 @@
-"""The pipeline: check, compress, start, solve, lift, refine, report."""
+"""The public face of a fit."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from . import _backend
-from ._compress import plan as planning
-from ._fit.options import check_options
-from ._fit.problem import Problem, compress_for_fit
-from ._fit.refinement import lifted, refine
-from ._fit.reporting import report
-from ._fit.search import solve_starts
+from ._fit import fit
+from ._fit.options import Keywords, check_options
 from ._input import arguments as check
 from ._input.source import open_source
-from ._progress import Stopwatch
 
 
 def randomized_parafac(
@@ -118,21 +113,28 @@ def randomized_parafac(
     >>> round(cp.report.relative_error, 2), cp.report.converged
     (0.1, True)
     """
-    given, clock = dict(locals()), Stopwatch()
+    given = Keywords(
+        method=method,
+        n_oversamples=n_oversamples,
+        n_power_iter=n_power_iter,
+        compress_modes=compress_modes,
+        sketch=sketch,
+        init=init,
+        n_starts=n_starts,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        n_refine=n_refine,
+        non_negative=non_negative,
+        fixed_modes=fixed_modes,
+        l2_reg=l2_reg,
+        normalize_factors=normalize_factors,
+        random_state=random_state,
+        verbose=verbose,
+        callback=callback,
+    )
     source = open_source(tensor, mask, max_memory, compressed=True)
     options = check_options(source, rank, given)
-    rng = check.generator(random_state)
     return_errors = check.flag(return_errors, "return_errors")
     with _backend.use(source.backend):
-        needs = planning.needs(source, options.plan, options.rank)
-        data = source.load(needs, options.verbose)
-        clock.lap("check")
-        compression = compress_for_fit(data, options, rng)
-        clock.lap("compress")
-        problem = Problem(data, compression, options, int(rng.integers(2**31)))
-        run = solve_starts(problem, rng)[0]
-        clock.lap("solve")
-        run = refine(problem, lifted(problem, run))
-        clock.lap("refine")
-        cp = report(problem, run, clock.seconds)
+        cp = next(fit(source, options, [options.rank])).model
     return (cp, list(cp.report.errors)) if return_errors else cp

@@ -1,16 +1,16 @@
 """`randomized_parafac` as an estimator."""
 
 import inspect
-from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any, Self
 
+from ._fit.options import Keywords
 from .decomposition import randomized_parafac
 from .result import RandomizedCPTensor
 
 
 @dataclass(eq=False, repr=False)
-class RandomizedParafac:
+class RandomizedParafac(Keywords):
     """Randomized CP in the style of TensorLy's `CP`; scikit-learn can clone it.
 
     Parameters
@@ -37,26 +37,6 @@ class RandomizedParafac:
     """
 
     rank: int | float | str
-    _: KW_ONLY
-    method: str = "als"
-    n_oversamples: int | Sequence[int] | str = "auto"
-    n_power_iter: int | str = "auto"
-    compress_modes: Sequence[int] | None = None
-    sketch: str = "gaussian"
-    init: Any = "auto"
-    n_starts: int | str = "auto"
-    n_iter_max: int = 1000
-    tol: float | str | None = "auto"
-    n_refine: int | str = "auto"
-    mask: Any = None
-    non_negative: bool | Sequence[int] = False
-    fixed_modes: Sequence[int] | None = None
-    l2_reg: float = 0.0
-    normalize_factors: bool = False
-    random_state: Any = None
-    verbose: bool | int = False
-    callback: Callable[..., Any] | None = None
-    max_memory: int | str | None = None
 
     def fit_transform(self, tensor: Any, y: None = None) -> RandomizedCPTensor:
         """Decompose `tensor` and return the model. `y` is ignored."""

@@ -18,30 +18,21 @@ from .._linalg import (
 )
 from .._operands.compressed import Compressed, HeadStart
 from .._operands.dense import Dense
-from . import sketches
+from . import policy, sketches
 from .common import Compression, with_accurate_loss
-from .plan import SMALL, Plan, longest_first
-
-# The paper's recommendation, used for "auto".
-_POWER_ITERATIONS = 2
-# A basis fitted to this many fibres per basis vector loses about 1% more energy than
-# one fitted to all of them, which the first sweep of refinement wins back.
-_FIBRES_PER_VECTOR = 64
-_HELD_OUT = 384
-# A sample is not worth its risk unless it is this many times smaller than the whole.
-_LEAST_SAVING = 4
-# A mode up to this many times longer than its basis is cheaper through its Gram
-# matrix than through the five products of two power iterations.
-_GRAM_RATIO = 10
-# Iterations on a Gram matrix cost next to nothing.
-_GRAM_ITERATIONS = 4
+from .plan import Plan, longest_first
 
 
 def compress_in_turn(data: Dense, plan: Plan, rng: np.random.Generator) -> Compression:
+    """B = X (step 1). Then for each mode n, with l = k + p (2 to 4):
+
+    Y = B₍ₙ₎ Ω for a random Ω of l columns (5, 6); q times Y = B₍ₙ₎ B₍ₙ₎ᵀ Y, normalized
+    (7 to 11); Qₙ = qr(Y) (12); B = B ×ₙ Qₙᵀ (13). `_range` is steps 6 to 12.
+    """
     bases: list[Array | None] = [None] * len(data.shape)
     if not plan.modes:
         # A small tensor is fitted in double precision, like any core.
-        whole = data.doubled() if data.size <= SMALL else data
+        whole = data.doubled() if data.size <= policy.SMALL else data
         return Compression(Compressed(whole, tuple(bases), 0.0), settled=True)
     core, head_start = data, None
     for mode in longest_first(data.shape, plan.modes):
@@ -59,8 +50,8 @@ def _compress_mode(
     width, length = plan.sizes[mode] or 0, tensor.shape[mode]
     columns = tensor.size // length
     if plan.n_power_iter is None and plan.sketch == "gaussian":
-        fibres = _FIBRES_PER_VECTOR * width + _HELD_OUT
-        many = data_size > SMALL and columns > _LEAST_SAVING * fibres
+        fibres = policy.FIBRES_PER_VECTOR * width + policy.HELD_OUT
+        many = data_size > policy.SMALL and columns > policy.LEAST_SAVING * fibres
         if many and (sampled := _from_sample(tensor, mode, width, rng)):
             return sampled
         # The Gram matrix may need a copy, which large data must be spared.
@@ -68,7 +59,7 @@ def _compress_mode(
         if may_copy and _prefers_gram(length, columns, width):
             test = constant(rng.standard_normal((width, length)), tensor.like)
             return _through_gram(tensor, test, mode)
-    steps = _POWER_ITERATIONS if plan.n_power_iter is None else plan.n_power_iter
+    steps = policy.POWER_ITERATIONS if plan.n_power_iter is None else plan.n_power_iter
     test = _test_tensor(tensor, mode, width, plan.sketch, rng)
     return _through_products(tensor, test, mode, steps)
 
@@ -94,7 +85,7 @@ def _fibre_energies(tensor: Dense, mode: int) -> Array:
 
 
 def _prefers_gram(length: int, columns: int, width: int) -> bool:
-    return length <= min(_GRAM_RATIO * width, columns)
+    return length <= min(policy.GRAM_RATIO * width, columns)
 
 
 def _range(tensor: Dense, test: Dense, mode: int, steps: int) -> Array:
@@ -113,7 +104,7 @@ def _gram_range(matrix: Array, test: Array) -> Array:
     matrix = double(matrix)
     gram = tl.matmul(matrix, adjoint(matrix))
     return repeat(
-        _GRAM_ITERATIONS,
+        policy.GRAM_ITERATIONS,
         lambda _, basis: orthonormal(tl.matmul(gram, basis)),
         tl.transpose(test),
     )
@@ -138,8 +129,8 @@ def _from_sample(
 ) -> tuple[Array, Dense] | None:
     """Take the basis from a sample of fibres; None if the data contradicts it."""
     others = [n for other, n in enumerate(tensor.shape) if other != mode]
-    count, columns = _FIBRES_PER_VECTOR * width, math.prod(others)
-    picks = [np.sort(rng.integers(columns, size=n)) for n in (count, _HELD_OUT)]
+    count, columns = policy.FIBRES_PER_VECTOR * width, math.prod(others)
+    picks = [np.sort(rng.integers(columns, size=n)) for n in (count, policy.HELD_OUT)]
     index = np.unravel_index(np.concatenate(picks), others)
     use_gram = _prefers_gram(tensor.shape[mode], count, width)
     test = rng.standard_normal((width, tensor.shape[mode] if use_gram else count))
@@ -163,12 +154,12 @@ def _through_sample(
 ) -> tuple[Array, Dense, Array]:
     """Also return the energy that the basis loses of each held-out fibre."""
     fibres = tensor.fibres(mode, index)
-    sample, held_out = fibres[:-_HELD_OUT], double(fibres[-_HELD_OUT:])
+    sample, held_out = fibres[: -policy.HELD_OUT], double(fibres[-policy.HELD_OUT :])
     if use_gram:
         basis = _gram_range(tl.transpose(sample), test)
     else:
         test_matrix = Dense(tl.transpose(test), (0, 1))
-        basis = _range(Dense(sample, (0, 1)), test_matrix, 1, _POWER_ITERATIONS)
+        basis = _range(Dense(sample, (0, 1)), test_matrix, 1, policy.POWER_ITERATIONS)
     losses = row_energies(held_out) - row_energies(tl.matmul(held_out, conj(basis)))
     return basis, tensor.multiply(adjoint(basis), mode), losses
 
@@ -181,4 +172,7 @@ def _explains(estimates: np.ndarray, lost: float) -> bool:
     """
     mean = estimates.mean()
     uncertainty = estimates.std() / math.sqrt(len(estimates))
-    return bool(uncertainty <= 0.15 * mean and lost <= mean + 4 * uncertainty)
+    return bool(
+        uncertainty <= policy.SAMPLE_SPREAD * mean
+        and lost <= mean + policy.SAMPLE_SIGMAS * uncertainty
+    )

@@ -1,28 +1,15 @@
 """Decide, from shapes alone, which modes are compressed and how far."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from .._input import arguments as check
 from .._input import budget as memory
 from .._input.source import Source
+from . import policy
 from .sketches import SKETCHES
-
-_OVERSAMPLES = 10
-# Each further long mode multiplies the core by its length, so above three of them
-# the margin shrinks until the core is small, or this many times its least size.
-_CORE_GROWTH = 2
-_SMALL_CORE = 2**15
-_LEAST_OVERSAMPLES = 2
-# BLAS multiplies by a whole number of vector registers faster than by a few rows
-# less, so the basis that meets the full tensor is padded to a multiple of this.
-_VECTOR_WIDTH = 8
-# Up to this many entries a fit is cheap, so it takes no shortcuts.
-SMALL = 2**21
-# With hidden entries every round compresses again, which a small tensor never repays.
-_SMALL_WITH_GAPS = 2**17
 
 
 @dataclass(frozen=True)
@@ -70,25 +57,30 @@ def auto_sizes(
         return math.prod(min(length, rank + margin) for length in shape)
 
     if sum(length > rank for length in shape) > 3:
-        allowed = max(_CORE_GROWTH * entries(0), _SMALL_CORE)
-        while most > _LEAST_OVERSAMPLES and entries(most) > allowed:
+        allowed = max(policy.CORE_GROWTH * entries(0), policy.SMALL_CORE)
+        while most > policy.LEAST_OVERSAMPLES and entries(most) > allowed:
             most -= 1
     margins = [most] * len(shape)
     for mode in longest_first(shape, modes)[:1] if padded else ():
-        if rank + most + _VECTOR_WIDTH < shape[mode]:
-            margins[mode] += -(rank + most) % _VECTOR_WIDTH
+        if rank + most + policy.VECTOR_WIDTH < shape[mode]:
+            margins[mode] += -(rank + most) % policy.VECTOR_WIDTH
     return core_sizes(shape, rank, margins, modes)
 
 
 def make_plan(
-    source: Source, rank: int, given: Mapping[str, Any], modes_name: str
+    source: Source,
+    rank: int,
+    n_oversamples: Any,
+    n_power_iter: Any,
+    sketch: Any,
+    chosen: Any,
+    modes_name: str = "compress_modes",
 ) -> Plan:
-    """Check the compression arguments in `given` and size the core."""
+    """Check the compression arguments, `chosen` being the modes, and size the core."""
     shape, order = source.shape, len(source.shape)
-    oversamples = check.oversamples(given["n_oversamples"], order)
-    n_power_iter = check.count_or_auto(given["n_power_iter"], "n_power_iter")
-    sketch = check.choice(given["sketch"], "sketch", SKETCHES)
-    chosen = given[modes_name]
+    oversamples = check.oversamples(n_oversamples, order)
+    n_power_iter = check.count_or_auto(n_power_iter, "n_power_iter")
+    sketch = check.choice(sketch, "sketch", SKETCHES)
     modes = check.modes(range(order) if chosen is None else chosen, modes_name, order)
     automatic = oversamples is None and n_power_iter is None and chosen is None
     as_is = not modes
@@ -99,15 +91,19 @@ def make_plan(
                 "compress_modes and sketch to compress() instead."
             )
         modes = ()
-    if automatic and source.mask is not None and math.prod(shape) <= _SMALL_WITH_GAPS:
+    if (
+        automatic
+        and source.mask is not None
+        and math.prod(shape) <= policy.SMALL_WITH_GAPS
+    ):
         modes = modes if source.budget else ()
     if oversamples is not None:
         return Plan(
             core_sizes(shape, rank, oversamples, modes), n_power_iter, sketch, as_is
         )
-    for most in range(_OVERSAMPLES, _LEAST_OVERSAMPLES - 1, -1):
+    for most in range(policy.OVERSAMPLES, policy.LEAST_OVERSAMPLES - 1, -1):
         plan = Plan(
-            auto_sizes(shape, rank, modes, most, most == _OVERSAMPLES),
+            auto_sizes(shape, rank, modes, most, most == policy.OVERSAMPLES),
             n_power_iter,
             sketch,
             as_is,
@@ -120,7 +116,7 @@ def make_plan(
 
 def plan_for_starts(shape: Sequence[int], rank: int) -> Plan:
     """The compression on which starts are found for a source that is fitted whole."""
-    sizes = auto_sizes(shape, rank, range(len(shape)), _LEAST_OVERSAMPLES)
+    sizes = auto_sizes(shape, rank, range(len(shape)), policy.LEAST_OVERSAMPLES)
     return Plan(sizes, None, "gaussian")
 
 

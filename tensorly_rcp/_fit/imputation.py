@@ -17,11 +17,6 @@ from .._solvers.loop import Iterate, Stop, iterate
 from .._solvers.sweep import Sweep, extrapolate
 
 
-def iterations_per_fill(observed: float) -> int:
-    """The more of the core is fill, the sooner iterating on it only fits the fill."""
-    return 1 + round(20 * observed**2)
-
-
 def survey(data: Blocked) -> tuple[Factors, float]:
     """The observed mean as a rank-one model, and the share of entries observed."""
     total, *counts = data.sum_blocks(_census, "count")

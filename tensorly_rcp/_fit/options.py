@@ -1,6 +1,6 @@
 """The options of a fit, checked once against the tensor and against each other."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,36 @@ from .._compress.plan import Plan, make_plan
 from .._input import arguments as check
 from .._input import budget as memory
 from .._input.source import Source
+from .._solvers import METHODS, Method
 
-METHODS = ("als", "bcd", "deflation")
 INITS = ("auto", "svd", "gevd", "random")
 
 HostModel = tuple[np.ndarray, list[np.ndarray]]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Keywords:
+    """The keywords of `randomized_parafac` as given, with their defaults."""
+
+    method: str = "als"
+    n_oversamples: int | Sequence[int] | str = "auto"
+    n_power_iter: int | str = "auto"
+    compress_modes: Sequence[int] | None = None
+    sketch: str = "gaussian"
+    init: Any = "auto"
+    n_starts: int | str = "auto"
+    n_iter_max: int = 1000
+    tol: float | str | None = "auto"
+    n_refine: int | str = "auto"
+    mask: Any = None
+    non_negative: bool | Sequence[int] = False
+    fixed_modes: Sequence[int] | None = None
+    l2_reg: float = 0.0
+    normalize_factors: bool = False
+    random_state: Any = None
+    verbose: bool | int = False
+    callback: Callable[..., Any] | None = None
+    max_memory: int | str | None = None
 
 
 @dataclass(frozen=True)
@@ -22,7 +47,7 @@ class Options:
     """As in `randomized_parafac`, with None for "auto"."""
 
     rank: int
-    method: str
+    method: Method
     plan: Plan
     init: str
     #: The caller's own start, if `init` was one.
@@ -39,6 +64,9 @@ class Options:
     callback: Callable[..., Any] | None
     #: The type of the returned factors.
     dtype: str
+    rng: np.random.Generator
+    #: Whether the caller looks at every start's solution, as a rank sweep does.
+    compares_starts: bool = False
 
     @property
     def free_modes(self) -> tuple[int, ...]:
@@ -47,33 +75,40 @@ class Options:
         return tuple(sorted(free, key=lambda mode: mode in self.non_negative))
 
 
-def check_options(source: Source, rank: Any, given: Mapping[str, Any]) -> Options:
-    """Check `given`, which holds the keyword arguments of `randomized_parafac`."""
+def check_options(source: Source, rank: Any, given: Keywords) -> Options:
     rank = check.rank(rank, source.shape)
     memory.check_rank_fits(source.shape, rank, source.itemsize)
-    init, fixed, callback = given["init"], given["fixed_modes"], given["callback"]
+    init, fixed, callback = given.init, given.fixed_modes, given.callback
     named = isinstance(init, str)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}; give a function of (cp, error).")
     options = Options(
         rank=rank,
-        method=check.choice(given["method"], "method", METHODS),
-        plan=make_plan(source, rank, given, "compress_modes"),
+        method=METHODS[check.choice(given.method, "method", list(METHODS))],
+        plan=make_plan(
+            source,
+            rank,
+            given.n_oversamples,
+            given.n_power_iter,
+            given.sketch,
+            given.compress_modes,
+        ),
         init=check.choice(init, "init", INITS) if named else "given",
         start=None if named else _start(init, source, rank),
-        n_starts=check.count_or_auto(given["n_starts"], "n_starts", 1),
-        n_iter_max=check.count(given["n_iter_max"], "n_iter_max"),
-        tol=_tolerance(given["tol"]),
-        n_refine=check.count_or_auto(given["n_refine"], "n_refine"),
-        non_negative=_non_negative(given["non_negative"], source),
+        n_starts=check.count_or_auto(given.n_starts, "n_starts", 1),
+        n_iter_max=check.count(given.n_iter_max, "n_iter_max"),
+        tol=_tolerance(given.tol),
+        n_refine=check.count_or_auto(given.n_refine, "n_refine"),
+        non_negative=_non_negative(given.non_negative, source),
         fixed_modes=check.modes(
             () if fixed is None else fixed, "fixed_modes", len(source.shape)
         ),
-        l2_reg=check.amount(given["l2_reg"], "l2_reg"),
-        normalize_factors=check.flag(given["normalize_factors"], "normalize_factors"),
-        verbose=check.flag(given["verbose"], "verbose"),
+        l2_reg=check.amount(given.l2_reg, "l2_reg"),
+        normalize_factors=check.flag(given.normalize_factors, "normalize_factors"),
+        verbose=check.flag(given.verbose, "verbose"),
         callback=callback,
         dtype=source.dtype,
+        rng=check.generator(given.random_state),
     )
     _check_combination(options, source)
     return options
@@ -115,7 +150,7 @@ def _check_combination(options: Options, source: Source) -> None:
                 f"Mode {mode} is in fixed_modes and non_negative, but its factor in "
                 "init has negative entries; take it out of one of them."
             )
-    if options.method == "deflation" and source.mask is not None:
+    if options.method.greedy and source.mask is not None:
         raise ValueError(
             'method="deflation" cannot honour mask, since it never revisits a term; '
             'use method="bcd" or "als".'

@@ -1,4 +1,4 @@
-"""Tie the data, its compression and the options into something the loop can solve."""
+"""The ways from data to a model. One is chosen, and nothing later asks which."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,52 +7,27 @@ from functools import cached_property
 import numpy as np
 
 from .._compress import Compression, compress_operand
-from .._compress.plan import SMALL, Plan, plan_for_starts
+from .._compress.plan import Plan, plan_for_starts
+from .._compress.policy import SMALL
 from .._linalg import Factors
 from .._operands.base import Operand
 from .._operands.blocks import Blocked
 from .._operands.compressed import Bases, lift
+from .._operands.dense import Dense
 from .._solvers import stopping
 from .._solvers.deflation import deflate
 from .._solvers.loop import Iterate, Run, Step, Stop, Watch, iterate
 from .._solvers.sweep import Rules, Sweep
-from . import imputation
+from . import imputation, policy
 from .options import Options
-
-# A round of imputation costs several passes, so it has to gain at least this much.
-_ROUND_GAIN = 5e-3
-# The relative gain at which one term of a deflation has converged.
-_TERM_GAIN = 1e-7
-# Relative gains per iteration that count as a plateau.
-_BRISK_PLATEAU, _PATIENT_PLATEAU = 5e-4, 1e-4
-# Without compression a fit is deterministic, unless random starts were asked for.
-FIXED_SEED = 9074
-
-
-def compress_for_fit(
-    data: Operand, options: Options, rng: np.random.Generator
-) -> Compression:
-    """The compression on which starts are found, and usually solved too."""
-    plan = plan_for_core(data, options)
-    if not options.plan.modes:
-        rng = np.random.default_rng(FIXED_SEED)
-    if data.has_gaps:
-        assert isinstance(data, Blocked)
-        mean, observed = imputation.survey(data)
-        first = compress_operand(data.filled(mean), plan, rng)
-        return Compression(first.approximation, observed=observed)
-    return compress_operand(data, plan, rng)
-
-
-def plan_for_core(data: Operand, options: Options) -> Plan:
-    if data.streams and options.plan.as_is:
-        return plan_for_starts(data.shape, options.rank)
-    return options.plan
 
 
 @dataclass(frozen=True)
-class Problem:
-    """Factors pass in and out in its own coordinates; `lift` gives full-length ones."""
+class Route:
+    """The compressed route: solve on the core, then lift. The others vary it.
+
+    Factors pass in and out in its own coordinates; `lift` gives full-length ones.
+    """
 
     data: Operand
     compression: Compression
@@ -60,11 +35,17 @@ class Problem:
     #: Seeds the compressions of imputation.
     seed: int
 
+    #: How many other starts must match the best to confirm it.
+    witnesses = 1
+    #: The factor by which a solution must beat the last to count as a new one.
+    novelty = 1 + policy.SAME
+    most_starts = policy.MOST_STARTS
+
     @cached_property
     def on_data(self) -> Sweep:
         """A sweep over the full tensor."""
         options = self.options
-        rules = Rules(options.method, options.free_modes, options.non_negative)
+        rules = Rules(options.method.update, options.free_modes, options.non_negative)
         ridge = options.l2_reg
         if ridge and self.data.scale != 1 and rules.modes:
             # The penalty is on the caller's factors, not on the rescaled ones.
@@ -75,7 +56,7 @@ class Problem:
     @cached_property
     def _full_length(self) -> tuple[int, ...]:
         """Modes whose factors are solved at full length, not in the core's basis."""
-        if self.on_whole or self.options.start:
+        if self.options.start:
             return tuple(range(len(self.data.shape)))
         return self.options.non_negative
 
@@ -98,19 +79,32 @@ class Problem:
         return replace(self.on_data, operand=operand)
 
     @property
-    def streamed_whole(self) -> bool:
-        """Whether a source is fitted uncompressed, with a core only for its starts."""
-        return self.data.streams and self.options.plan.as_is
-
-    @property
-    def on_whole(self) -> bool:
-        """Whether `solve` works on the data, and not on the first compression."""
-        return self.data.has_gaps or self.streamed_whole
+    def solver(self) -> Sweep:
+        """The sweep with which starts are solved."""
+        return self.on_core
 
     @property
     def exact(self) -> bool:
         """Whether the errors of `solve` are the true errors against the data."""
-        return self.on_whole or all(q is None for q in self.core_bases)
+        return all(q is None for q in self.core_bases)
+
+    @property
+    def summary(self) -> tuple[float, tuple[int, ...]]:
+        """The error of compression and the core's shape, for the report."""
+        small = self.compression.approximation
+        return small.relative(small.lost), small.core.shape
+
+    @property
+    def stand_in(self) -> Operand:
+        """The cheapest operand that acts as the data does on the returned model."""
+        n_refine = self.options.n_refine
+        unrefined = self.compression.settled if n_refine is None else n_refine == 0
+        return self.compression.approximation if unrefined and self.exact else self.data
+
+    @property
+    def races(self) -> bool:
+        """Whether a few iterations show which of two starts is the better."""
+        return not self.thorough
 
     @cached_property
     def share(self) -> float:
@@ -119,13 +113,7 @@ class Problem:
     @property
     def cost(self) -> float:
         """How many iterations on the core one sweep over the data is worth."""
-        if self.streamed_whole:
-            return 1.0
         return self.data.size / self.compression.approximation.core.size
-
-    @property
-    def iterations_per_fill(self) -> int:
-        return imputation.iterations_per_fill(self.compression.observed)
 
     @property
     def rounding(self) -> float:
@@ -141,13 +129,13 @@ class Problem:
         """
         approximation = self.compression.approximation
         discarded = 1 - 1 / self.cost
-        if self.thorough or self.data.has_gaps or discarded <= 0:
+        if self.thorough or discarded <= 0:
             return 0.0
         return approximation.relative(approximation.lost / discarded * (1 + self.share))
 
     def near_noise_floor(self, error: float) -> bool:
         """Whether the data looks like a low-rank model plus white noise."""
-        return error < 1.01 * self.noise_floor
+        return error < policy.CLOSE * self.noise_floor
 
     @property
     def thorough(self) -> bool:
@@ -156,12 +144,13 @@ class Problem:
 
     @cached_property
     def plateau(self) -> Stop:
-        patient = stopping.on_plateau(min(_PATIENT_PLATEAU, self.share / 8))
+        rate = min(policy.PATIENT_PLATEAU, self.share * policy.PATIENT_SHARE)
+        patient = stopping.on_plateau(rate)
         if self.thorough:
             return patient
-        # An iteration of coordinate descent is a smaller step than one of ALS.
-        slower = 3 if self.options.non_negative or self.options.method == "bcd" else 1
-        brisk = stopping.on_plateau(min(_BRISK_PLATEAU / slower, self.share / 5))
+        by_term = self.options.non_negative or self.options.method.by_term
+        rate = policy.BRISK_PLATEAU / (policy.COORDINATE_PACE if by_term else 1)
+        brisk = stopping.on_plateau(min(rate, self.share * policy.BRISK_SHARE))
         # Where noise is most of the error, small gains are large changes to the model.
         return lambda run: (
             patient if self.near_noise_floor(run.best.error) else brisk
@@ -172,43 +161,110 @@ class Problem:
         tol = self.options.tol
         if tol is not None:
             return stopping.on_change(tol)
-        # A single term can linger near a saddle, and deflation never returns to it.
-        greedy = self.options.method == "deflation"
-        return stopping.on_gain(_TERM_GAIN) if greedy else self.plateau
+        greedy = self.options.method.greedy
+        return stopping.on_gain(policy.TERM_GAIN) if greedy else self.plateau
 
     def lift(self, factors: Factors) -> Factors:
         return lift(factors, self._bases(False))
 
-    def measure(self, factors: Factors) -> Iterate:
-        """Evaluate a model as `solve` would."""
-        return (self.on_data if self.on_whole else self.on_core).measure(factors)
+    def core_near(self, solution: Factors) -> tuple[Dense, Bases]:
+        """A core on which to look at a solution's residual, and the bases to it."""
+        return self.compression.approximation.core, self.core_bases
+
+    def warm_up(self, start: Factors, name: str) -> Factors:
+        return start
+
+    def spent(self, iterations: int) -> float:
+        """What so many iterations of `solve` count for, against the budget."""
+        return iterations
 
     def solve(
-        self,
-        start: Factors,
-        limit: int,
-        watch: Watch | None,
-        leader: float = math.inf,
+        self, start: Factors, limit: int, watch: Watch | None, leader: float = math.inf
     ) -> Run:
         """Solve from one start. Give up if it cannot catch the objective `leader`."""
-        sweep = self.on_data if self.on_whole else self.on_core
-        if self.options.method == "deflation":
-            return deflate(sweep, Iterate(start), limit, self.stop, watch)
-        step: Step = sweep
-        stop, accelerate = self.stop, True
-        if self.data.has_gaps and self.options.plan.modes:
-            step = imputation.Round(
-                sweep,
-                self.options.plan,
-                self.seed,
-                self.iterations_per_fill,
-                self.plateau,
-            )
+        if self.options.method.greedy:
+            return deflate(self.solver, Iterate(start), limit, self.stop, watch)
+        stop = stopping.or_outrun(self.stop, leader)
+        return iterate(self.solver, Iterate(start), limit, stop, watch)
+
+
+class _OnData(Route):
+    """Solves on the data itself, with a core only for the starts."""
+
+    exact, races = True, False
+    solver = property(lambda self: self.on_data)
+    stand_in = property(lambda self: self.data)
+    _full_length = property(lambda self: tuple(range(len(self.data.shape))))
+
+
+class Direct(_OnData):
+    """A source that is fitted uncompressed."""
+
+    cost, most_starts = 1.0, 1
+    summary = property(lambda self: (0.0, self.data.shape))
+
+
+class Observed(_OnData):
+    """Data with hidden entries, which are filled from the model."""
+
+    noise_floor, witnesses = 0.0, policy.CARE_WITH_GAPS
+    # With gaps a run can creep downhill for ever, which makes no new solution.
+    novelty = policy.CLOSE
+
+    def core_near(self, solution: Factors) -> tuple[Dense, Bases]:
+        plan = _plan_for_core(self.data, self.options)
+        fresh = imputation.recompress(self.data, solution, plan, self.seed)
+        return fresh.core, fresh.bases
+
+    @property
+    def _per_fill(self) -> int:
+        """The more of the core is fill, the sooner iterating only fits the fill."""
+        return 1 + round(policy.ROUND_COST * self.compression.observed**2)
+
+    def warm_up(self, start: Factors, name: str) -> Factors:
+        # Random starts get no more than a fill needs, or it would make them alike.
+        limit = 1 if name == "random" else self._per_fill
+        return iterate(self.on_core, Iterate(start), limit, self.plateau).best.factors
+
+    def spent(self, iterations: int) -> float:
+        each = policy.ROUND_COST if self.options.plan.modes else 1
+        return iterations * each * self.compression.observed**2
+
+    def solve(
+        self, start: Factors, limit: int, watch: Watch | None, leader: float = math.inf
+    ) -> Run:
+        step: Step = self.on_data
+        plan, stop, accelerate = self.options.plan, self.stop, True
+        if plan.modes:
+            rounds = (plan, self.seed, self._per_fill, self.plateau)
+            step = imputation.Round(self.on_data, *rounds)
             # With most entries observed, the fill settles faster than momentum builds.
             accelerate = self.compression.observed < 0.5
             if self.options.tol is None:
-                stop = stopping.on_gain(_ROUND_GAIN / (5 if self.thorough else 1))
-        if not (self.data.has_gaps and self.thorough):
-            # With gaps a good start can trail for long, while its fill settles.
+                gain = policy.PATIENT_ROUND_GAIN if self.thorough else policy.ROUND_GAIN
+                stop = stopping.on_gain(gain)
+        if not self.thorough:
+            # Otherwise a good start may trail for long, while its fill settles.
             stop = stopping.or_outrun(stop, leader)
         return iterate(step, Iterate(start), limit, stop, watch, accelerate)
+
+
+def choose_route(data: Operand, options: Options, rng: np.random.Generator) -> Route:
+    """Compress, for the starts at least, and choose the route."""
+    plan = _plan_for_core(data, options)
+    draws = rng if options.plan.modes else np.random.default_rng(policy.FIXED_SEED)
+    kind: type[Route] = Route if plan is options.plan else Direct
+    if data.has_gaps:
+        assert isinstance(data, Blocked)
+        mean, observed = imputation.survey(data)
+        first = compress_operand(data.filled(mean), plan, draws).approximation
+        kind, compression = Observed, Compression(first, observed=observed)
+    else:
+        compression = compress_operand(data, plan, draws)
+    return kind(data, compression, options, int(rng.integers(2**31)))
+
+
+def _plan_for_core(data: Operand, options: Options) -> Plan:
+    if data.streams and options.plan.as_is:
+        return plan_for_starts(data.shape, options.rank)
+    return options.plan

@@ -1,6 +1,7 @@
 """One sweep over the modes, on any operand."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,9 @@ import tensorly as tl
 from .._backend import Array, compiled
 from .._linalg import TINY, Factors, balance, conj, constant, epsilon, gram, hadamard
 from .._operands.base import Operand
-from . import als, bcd, hals
+from . import hals
 from .loop import Iterate
 
-_UNCONSTRAINED = {"als": als, "bcd": bcd, "deflation": als}
 # Where momentum helps, so does stepping past each mode's own optimum
 # (over-relaxation), by this share of the momentum.
 _OVERSHOOT = 0.28
@@ -22,7 +22,7 @@ _OVERSHOOT = 0.28
 class Rules:
     """Which factors a sweep updates, in what order, and how."""
 
-    method: str
+    update: Callable[..., Array]
     modes: tuple[int, ...]
     non_negative: tuple[int, ...]
 
@@ -100,10 +100,8 @@ def _sweep(
         others = hadamard(grams[:mode] + grams[mode + 1 :])
         system = others if ridge is None else others + ridge * identity
         descent = product - tl.matmul(system, factors[mode])
-        rule = hals if mode in rules.non_negative else _UNCONSTRAINED[rules.method]
-        factors[mode] = rule.update(
-            system * damping + floor, descent, factors[mode], stride
-        )
+        update = hals.update if mode in rules.non_negative else rules.update
+        factors[mode] = update(system * damping + floor, descent, factors[mode], stride)
         grams[mode] = gram(factors[mode])
     overlaps = others * grams[mode]
     change = tl.sum(overlaps) - 2 * tl.sum(conj(factors[mode]) * product)

@@ -1,0 +1,32 @@
+"""The thresholds behind "auto" in compression, each with its reason."""
+
+#: The paper's advice; more gains little once refinement follows.
+OVERSAMPLES = 10
+#: Each further long mode multiplies the core by its length, so above three of them
+#: the margin shrinks until the core is small, or this many times its least size.
+CORE_GROWTH = 2
+SMALL_CORE = 2**15
+LEAST_OVERSAMPLES = 2
+#: BLAS multiplies by a whole number of vector registers faster than by a few rows
+#: less, so the basis that meets the full tensor is padded to a multiple of this.
+VECTOR_WIDTH = 8
+#: Up to this many entries a fit is cheap, so it takes no shortcuts.
+SMALL = 2**21
+#: With hidden entries every round compresses again, which a small tensor never repays.
+SMALL_WITH_GAPS = 2**17
+#: The paper's recommendation, used for "auto".
+POWER_ITERATIONS = 2
+#: A basis fitted to this many fibres per basis vector loses about 1% more energy than
+#: one fitted to all of them, which the first sweep of refinement wins back.
+FIBRES_PER_VECTOR = 64
+HELD_OUT = 384
+#: A sample is not worth its risk unless it is this many times smaller than the whole.
+LEAST_SAVING = 4
+#: A mode up to this many times longer than its basis is cheaper through its Gram
+#: matrix than through the five products of two power iterations.
+GRAM_RATIO = 10
+#: Iterations on a Gram matrix cost next to nothing.
+GRAM_ITERATIONS = 4
+#: Held-out fibres predict the loss only if their mean is known to this share, and
+#: the real loss may exceed the prediction by this many standard errors.
+SAMPLE_SPREAD, SAMPLE_SIGMAS = 0.15, 4
