@@ -107,7 +107,7 @@ def _check_match(
 
 
 def _needs(source: Source, rank: int, mode: int) -> memory.Needs:
-    per_sample = rank * (4 if source.mask is None else 5 * rank + 4)
+    per_sample = rank * (5 * rank + 4 if source.may_have_gaps else 4)
     entries = source.shape[mode] * per_sample + 2 * rank * sum(source.shape)
     return memory.Needs(entries * source.itemsize, rank)
 

@@ -127,7 +127,7 @@ def _shared_options(source: Source, rank: int, given: Keywords) -> Options:
     options = replace(check_options(source, rank, given), compares_starts=True)
     # Refining every rank would cost many times the one compression.
     costly = math.prod(source.shape) > SMALL
-    plain = source.mask is None and not options.non_negative
+    plain = not source.may_have_gaps and not options.non_negative
     if options.n_refine is None and costly and plain:
         return replace(options, n_refine=0)
     return options

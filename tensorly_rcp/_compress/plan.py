@@ -93,7 +93,7 @@ def make_plan(
         modes = ()
     if (
         automatic
-        and source.mask is not None
+        and source.may_have_gaps
         and math.prod(shape) <= policy.SMALL_WITH_GAPS
     ):
         modes = modes if source.budget else ()
@@ -131,5 +131,5 @@ def needs(
     if plan.as_is and not holds_core:
         sizes = plan_for_starts(source.shape, rank).sizes
     return memory.fit_needs(
-        source.shape, sizes, rank, source.itemsize, kept, source.mask is not None
+        source.shape, sizes, rank, source.itemsize, kept, source.may_have_gaps
     )

@@ -150,7 +150,7 @@ def _check_combination(options: Options, source: Source) -> None:
                 f"Mode {mode} is in fixed_modes and non_negative, but its factor in "
                 "init has negative entries; take it out of one of them."
             )
-    if options.method.greedy and source.mask is not None:
+    if options.method.greedy and source.may_have_gaps:
         raise ValueError(
             'method="deflation" cannot honour mask, since it never revisits a term; '
             'use method="bcd" or "als".'

@@ -1,27 +1,21 @@
 """Recognize what the caller passed as the tensor, and make an operand of it."""
 
 import math
-import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import tensorly as tl
 from tensorly.tucker_tensor import TuckerTensor
 
-from .._backend import (
-    Array,
-    backend_for,
-    is_sparse,
-    native_backend,
-    storage_order,
-    to_host,
-)
+from .._backend import Array, backend_for, native_backend, to_host
 from .._linalg import double
 from .._operands.base import Operand
+from .._operands.blocks import Window
 from .._operands.compressed import Compressed
 from .._operands.dense import Dense
 from .._operands.entries import (
+    Entries,
     boolean_mask,
     in_safe_range,
     to_backend,
@@ -29,22 +23,27 @@ from .._operands.entries import (
     values_of,
     working_dtype,
 )
-from .._operands.streamed import Reader, Streamed, read
+from .._operands.streamed import Reader, Streamed
 from ..result import CompressedTensor
 from . import budget as memory
+from .containers import Container, DaskArray, Labels, open_container
 
 
 @dataclass(frozen=True)
 class Source:
     """The caller's tensor and mask, checked but not yet read."""
 
+    #: A Container, or a CompressedTensor.
     tensor: Any
-    mask: Any
+    mask: Container | None
     shape: tuple[int, ...]
     dtype: str
     backend: str
     #: Bytes of working memory; None for no bound.
     budget: int | None = None
+    labels: Labels | None = None
+    #: Whether there is a mask, or the tensor may hide entries of its own.
+    may_have_gaps: bool = False
 
     @property
     def itemsize(self) -> int:
@@ -59,30 +58,53 @@ class Source:
         """Make the operand, on the active backend."""
         if self.is_compressed:
             return _compressed_operand(self.tensor, self.dtype)
-        tensor, mask = self.tensor, self.mask
         if self.budget is not None:
             memory.check_budget(needs, self.budget, self.itemsize)
             size = math.prod(self.shape)
             fits = memory.fits_whole(size, needs, self.budget, self.itemsize)
-            if _is_dask(tensor) or not fits:
+            if isinstance(self.tensor, DaskArray) or not fits:
                 return self._streamed(needs, self.budget, verbose)
-        if not _in_memory(tensor):
-            tensor, mask = _split_masked(_read_whole(tensor, "tensor"), mask)
-        if mask is not None:
-            mask = boolean_mask(_read_whole(mask, "mask"))
-            mask = None if mask.all() else mask
-        return in_safe_range(to_entries(tensor, mask, self.dtype))
+        values, observed = self._observe(tuple(slice(0, n) for n in self.shape))
+        observed = None if observed is None or observed.all() else observed
+        return in_safe_range(to_entries(values, observed, self.dtype))
+
+    def _observe(self, window: Window) -> tuple[Array, Array | None]:
+        """A block's values, and where neither the tensor nor the mask hides them."""
+        values, hidden = self.tensor.read(window)
+        observed = None if hidden is None else ~hidden
+        if self.mask is not None:
+            given, unknown = self.mask.read(window)
+            given = boolean_mask(given if unknown is None else given * ~unknown)
+            observed = given if observed is None else observed & to_host(given)
+        return values, observed
+
+    def read(self, window: Window, axes: tuple[int, ...]) -> Entries:
+        values, observed = self._observe(window)
+        if observed is not None and not self.may_have_gaps:
+            raise ValueError("tensor gives masked values when read; pass a mask too.")
+        if observed is None and self.may_have_gaps:
+            observed = np.ones(values.shape, bool)
+        return to_entries(values, observed, self.dtype, axes)
+
+    def of_chunk(self, tensor: Any, mask: Any = None) -> "Source":
+        mask = None if mask is None else open_container(mask, "mask")
+        data = open_container(tensor, "tensor")
+        return replace(self, tensor=data, mask=mask, shape=data.shape)
 
     def _streamed(self, needs: memory.Needs, budget: int, verbose: bool) -> Streamed:
-        kind, order = Streamed, storage_order(self.tensor)
-        shape, chunks = self.shape, _chunk_shape(self.tensor)
-        if _is_dask(self.tensor):
-            from .._operands.cluster import DaskStreamed
-
-            kind, shape = DaskStreamed, self.tensor.chunksize
+        tensor, lazy = self.tensor, isinstance(self.tensor, DaskArray)
+        order, chunks = tensor.order, tensor.chunks
+        shape = chunks if lazy else self.shape
         block = memory.plan_block(shape, order, chunks, needs, budget, self.itemsize)
         reader = Reader(self.backend, self.dtype, order, block)
-        return kind(self.tensor, self.mask, reader, verbose)
+        if not lazy:
+            device = tensor.array if native_backend(tensor.array) else None
+            return Streamed(self, reader, verbose, device)
+        from .._operands.cluster import DaskStreamed
+
+        arrays = [part.array for part in (tensor, self.mask) if part is not None]
+        bare = replace(self, tensor=None, mask=None, labels=None)
+        return DaskStreamed(bare, arrays, reader, verbose)
 
 
 def open_source(
@@ -97,67 +119,15 @@ def open_source(
         if not compressed:
             raise TypeError("tensor must be an array here; pass tensor.to_tensor().")
         return _open_compressed(tensor, mask)
-    if _is_xarray(tensor) and _is_xarray(mask) and set(mask.dims) == set(tensor.dims):
-        mask = mask.transpose(*tensor.dims)
-    tensor = as_array(tensor, "tensor")
-    dtype, shape = working_dtype(tensor), _checked_shape(tensor)
-    if mask is not None:
-        mask = _checked_mask(mask, shape)
-    tensor, mask = _split_masked(tensor, mask)
-    if not _in_memory(tensor):
-        budget = budget or memory.DEFAULT_BUDGET
-    return Source(tensor, mask, shape, dtype, backend_for(tensor), budget)
+    data = open_container(tensor, "tensor")
+    dtype, shape = working_dtype(data.array), _checked_shape(data.shape)
+    mask = None if mask is None else _open_mask(mask, data)
+    budget = budget or (None if data.in_memory else memory.DEFAULT_BUDGET)
+    backend, gaps = backend_for(data.array), mask is not None or data.may_hide
+    return Source(data, mask, shape, dtype, backend, budget, data.labels, gaps)
 
 
-def as_array(value: Any, name: str) -> Any:
-    """Unwrap `value` to something with a shape, a dtype and slicing."""
-    if _is_xarray(value):
-        lazy = value.chunks is None and not getattr(value.variable, "_in_memory", True)
-        value = value.variable if lazy else value.data
-    if is_sparse(value):
-        raise TypeError(f"{name} is sparse; convert it to a dense array first.")
-    if all(hasattr(value, part) for part in ("shape", "dtype", "__getitem__")):
-        return value
-    try:
-        return np.asarray(value)
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"{name} must be an array, or nested lists of equal lengths ({error})."
-        ) from error
-
-
-def _is_xarray(value: object) -> bool:
-    return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
-
-
-def _is_dask(value: object) -> bool:
-    return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
-
-
-def _in_memory(array: object) -> bool:
-    if isinstance(array, np.ndarray):
-        return not isinstance(array, np.memmap)
-    return native_backend(array) is not None
-
-
-def _read_whole(source: Any, name: str) -> Any:
-    return read(source, tuple(slice(0, length) for length in source.shape), name)
-
-
-def _chunk_shape(source: Any) -> tuple[int, ...] | None:
-    chunks = getattr(source, "chunks", None)
-    chunks = chunks or getattr(source, "encoding", {}).get("chunksizes")
-    if not isinstance(chunks, tuple | list) or len(chunks) != len(source.shape):
-        return None
-    if all(isinstance(length, int | np.integer) for length in chunks):
-        return tuple(int(length) for length in chunks)
-    return None
-
-
-def _checked_shape(tensor: Any) -> tuple[int, ...]:
-    if any(math.isnan(length) for length in tensor.shape):
-        raise ValueError("tensor's shape is unknown; call compute_chunk_sizes() on it.")
-    shape = tuple(int(length) for length in tensor.shape)
+def _checked_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     if len(shape) < 2:
         raise ValueError(
             f"tensor must have at least 2 modes, but its shape is {shape}; reshape it."
@@ -167,26 +137,15 @@ def _checked_shape(tensor: Any) -> tuple[int, ...]:
     return shape
 
 
-def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
-    mask = as_array(mask, "mask")
-    working_dtype(mask, "mask")
-    if tuple(mask.shape) != shape:
-        raise ValueError(
-            f"mask has shape {tuple(mask.shape)}; give it the tensor's shape, {shape}."
-        )
-    return np.ma.filled(mask, 0) if np.ma.isMaskedArray(mask) else mask
-
-
-def _split_masked(tensor: Any, mask: Any) -> tuple[Any, Any]:
-    """Move a masked array's own mask into `mask`."""
-    if not np.ma.isMaskedArray(tensor):
-        return tensor, mask
-    if np.ma.is_masked(tensor):
-        given = (
-            True if mask is None else boolean_mask(to_host(_read_whole(mask, "mask")))
-        )
-        mask = ~tensor.mask & given
-    return tensor.data, mask
+def _open_mask(value: Any, tensor: Container) -> Container:
+    names = [name for name, _, _ in tensor.labels or ()]
+    if names and set(getattr(value, "dims", ())) == set(names):
+        value = value.transpose(*names)
+    mask = open_container(value, "mask")
+    working_dtype(mask.array, "mask")
+    if mask.shape != tensor.shape:
+        raise ValueError(f"mask has shape {mask.shape}; give it shape {tensor.shape}.")
+    return mask
 
 
 def _open_compressed(tensor: CompressedTensor | TuckerTensor, mask: Any) -> Source:

@@ -18,24 +18,28 @@ _FAN_IN = 8
 class DaskStreamed(Streamed):
     """Runs on whichever scheduler the caller has configured."""
 
-    def __init__(self, tensor: Any, mask: Any, reader: Reader, verbose: bool) -> None:
-        if mask is not None:
-            mask = dask.array.asarray(mask, chunks=tensor.chunks).rechunk(tensor.chunks)
-        super().__init__(tensor, mask, reader, verbose)
-        edges = [np.cumsum((0, *lengths)).tolist() for lengths in tensor.chunks]
-        tensors = tensor.to_delayed()
-        masks = np.full(tensors.shape, None) if mask is None else mask.to_delayed()
+    def __init__(
+        self, source: Any, arrays: list[Any], reader: Reader, verbose: bool
+    ) -> None:
+        """`source.of_chunk` makes a Readable from one chunk of each of `arrays`."""
+        super().__init__(source, reader, verbose)
+        chunks = arrays[0].chunks
+        edges = [np.cumsum((0, *lengths)).tolist() for lengths in chunks]
+        grids = [
+            dask.array.asarray(a, chunks=chunks).rechunk(chunks).to_delayed()
+            for a in arrays
+        ]
         self._chunks = [
-            (tensors[index], masks[index], _window(edges, index))
-            for index in np.ndindex(*tensors.shape)
+            (_window(edges, index), [grid[index] for grid in grids])
+            for index in np.ndindex(*grids[0].shape)
         ]
 
     def _pass(self, kernel: Kernel, label: str) -> Totals:
         # One node holds the factors, so they travel once per worker, not per chunk.
-        job = dask.delayed(_Job(self.reader, kernel), traverse=False)
+        job = dask.delayed(_Job(self.source, self.reader, kernel), traverse=False)
         tasks = [
-            dask.delayed(_visit)(job, tensor, mask, [part.start for part in window])
-            for tensor, mask, window in self._chunks
+            dask.delayed(_visit)(job, [part.start for part in window], *parts)
+            for window, parts in self._chunks
         ]
         while len(tasks) > 1:
             groups = [tasks[i : i + _FAN_IN] for i in range(0, len(tasks), _FAN_IN)]
@@ -74,23 +78,23 @@ class DaskStreamed(Streamed):
             suspects = (
                 suspects[half:] if _readable(suspects[:half]) else suspects[:half]
             )
-        return None if _readable(suspects) else suspects[0][2]
+        return None if _readable(suspects) else suspects[0][0]
 
 
 class _Job:
     """Opaque to Dask, which would otherwise take a dataclass or a partial apart."""
 
-    def __init__(self, reader: Reader, kernel: Kernel) -> None:
-        self.reader, self.kernel = reader, kernel
+    def __init__(self, source: Any, reader: Reader, kernel: Kernel) -> None:
+        self.source, self.reader, self.kernel = source, reader, kernel
 
 
 def _window(edges: list[list[int]], index: tuple[int, ...]) -> Window:
     return tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, index))
 
 
-def _visit(job: _Job, tensor: Any, mask: Any, origin: Sequence[int]) -> Totals:
+def _visit(job: _Job, origin: Sequence[int], *parts: Any) -> Totals:
     try:
-        return job.reader.visit(job.kernel, tensor, mask, origin)
+        return job.reader.visit(job.kernel, job.source.of_chunk(*parts), origin)
     except Exception as error:
         # The chunk was read, and the error already says where it arose.
         vars(error)["from_visit"] = True
@@ -105,13 +109,9 @@ def _merge(*parts: Totals) -> Totals:
     return totals
 
 
-def _discard(*chunks: Any) -> None:
-    return None
-
-
-def _readable(chunks: Sequence[tuple[Any, Any, Window]]) -> bool:
+def _readable(chunks: Sequence[tuple[Window, Any]]) -> bool:
     try:
-        dask.compute(*[dask.delayed(_discard)(t, m) for t, m, _ in chunks])
+        dask.compute(*[dask.delayed(len)(parts) for _, parts in chunks])
     except Exception:
         return False
     return True

@@ -5,31 +5,26 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
-from .._backend import Array, adopt, native_backend, use
+from .._backend import Array, adopt, use
 from .._linalg import Factors, constant
 from .._progress import progress
 from .base import Operand
-from .blocks import Blocked, Kernel, Shares, Totals, Window, describe, restrict, windows
-from .entries import Entries, checked_norm, rescaled, scale_for, to_entries
+from .blocks import Blocked, Kernel, Shares, Totals, Window, restrict, windows
+from .entries import Entries, checked_norm, rescaled, scale_for
 
 
-def read(source: Any, window: Window, name: str) -> Any:
-    """Read one block of the argument called `name`."""
-    try:
-        raw = source[window]
-        raw = raw if native_backend(raw) else np.asanyarray(raw)
-    except Exception as error:
-        raise OSError(f"Reading {name}{describe(window)} failed: {error!r}") from error
-    if tuple(raw.shape) != tuple(part.stop - part.start for part in window):
-        raise OSError(
-            f"Reading {name}{describe(window)} gave an array of shape {raw.shape}; "
-            "the source must slice as a NumPy array does."
-        )
-    return raw
+class Readable(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def may_have_gaps(self) -> bool: ...
+
+    def read(self, window: Window, axes: tuple[int, ...]) -> Entries: ...
 
 
 @dataclass(frozen=True)
@@ -47,8 +42,7 @@ class Reader:
     def visit(
         self,
         kernel: Kernel,
-        tensor: Any,
-        mask: Any,
+        part: Readable,
         origin: Sequence[int],
         advance: Callable[[], None] = lambda: None,
     ) -> Totals:
@@ -56,28 +50,18 @@ class Reader:
         totals = Totals()
         # Until the scale is known a kernel may overflow; that pass is then repeated.
         with use(self.backend), np.errstate(all="ignore"):
-            for local in windows(tensor.shape, self.block, self.axes):
+            for local in windows(part.shape, self.block, self.axes):
+                block = part.read(local, self.axes)
                 window = tuple(
-                    slice(part.start + shift, part.stop + shift)
-                    for part, shift in zip(local, origin)
+                    slice(w.start + n, w.stop + n) for w, n in zip(local, origin)
                 )
-                block = self._read(tensor, mask, local)
                 if self.scale is None:
-                    norm = checked_norm(block, [part.start for part in window])
+                    norm = checked_norm(block, [w.start for w in window])
                     totals.norm = math.hypot(totals.norm, norm)
                 totals.add(kernel(self._prepare(block, window), window))
                 del block
                 advance()
         return totals
-
-    def _read(self, tensor: Any, mask: Any, window: Window) -> Entries:
-        raw = read(tensor, window, "tensor")
-        if mask is None and np.ma.is_masked(raw):
-            raise ValueError(
-                "tensor gives masked values when read; pass mask as a separate array."
-            )
-        observed = None if mask is None else read(mask, window, "mask")
-        return to_entries(raw, observed, self.dtype, self.axes)
 
     def _prepare(self, block: Entries, window: Window) -> Operand:
         block = rescaled(block, self.scale or 1.0)
@@ -85,21 +69,21 @@ class Reader:
 
 
 class Streamed(Blocked):
-    """Reads `tensor`, and `mask` if there is one, in this process."""
+    """Reads its source in this process."""
 
     streams = True
 
-    def __init__(self, tensor: Any, mask: Any, reader: Reader, verbose: bool) -> None:
-        self.tensor, self.mask, self.reader = tensor, mask, reader
-        self.verbose = verbose
-        self.has_gaps = mask is not None
-        device = tensor if native_backend(tensor) else None
+    def __init__(
+        self, source: Readable, reader: Reader, verbose: bool, device: Array = None
+    ) -> None:
+        self.source, self.reader, self.verbose = source, reader, verbose
+        self.has_gaps = source.may_have_gaps
         self._like = adopt(np.zeros(1, reader.dtype), device)
         self._norm = math.nan
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.tensor.shape)
+        return self.source.shape
 
     @property
     def axes(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -133,7 +117,7 @@ class Streamed(Blocked):
         count = math.prod(-(-n // b) for n, b in zip(self.shape, self.reader.block))
         origin = [0] * len(self.shape)
         with progress(self.verbose, f"pass: {label}", count) as advance:
-            return self.reader.visit(kernel, self.tensor, self.mask, origin, advance)
+            return self.reader.visit(kernel, self.source, origin, advance)
 
     def filled(self, factors: Factors) -> "Streamed":
         if not self.has_gaps:

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from tensorly_rcp._backend import adopt
+from tensorly_rcp._input.budget import Needs
+from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.blocks import block_shape, windows
-from tensorly_rcp._operands.cluster import DaskStreamed
 from tensorly_rcp._operands.compressed import Compressed
 from tensorly_rcp._operands.dense import Dense
 from tensorly_rcp._operands.entries import to_entries
 from tensorly_rcp._operands.remainder import Remainder
-from tensorly_rcp._operands.streamed import Reader, Streamed
 from tests.helpers import full, host, planted, random_mask
 
 SHAPE = (5, 4, 6, 3)
@@ -27,12 +27,10 @@ def rows(model):
 def make(kind, tensor, backend):
     """An operand, and the tensor that it stands for."""
     dtype = tensor.dtype.name
-    reader = Reader(backend, dtype, (0, 1, 2, 3), (2, 3, 4, 3))
-    if kind == "streamed":
-        return Streamed(tensor, None, reader, False), tensor
-    if kind == "dask":
+    if kind in ("streamed", "dask"):
         chunked = dask.array.from_array(tensor, ((1, 4), (4,), (4, 2), (3,)))
-        return DaskStreamed(chunked, None, reader, False), tensor
+        source = open_source(chunked if kind == "dask" else tensor)
+        return source._streamed(Needs(0, 1), 5000, False), tensor
     dense = to_entries(tensor, None, dtype, (2, 0, 3, 1))
     if kind == "compressed":
         basis = np.linalg.qr(planted((9, 5), 5, dtype=tensor.dtype)[0])[0]

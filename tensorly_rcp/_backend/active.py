@@ -1,0 +1,56 @@
+"""Which backend an array belongs to, and how to work on it for a while."""
+
+import functools
+import importlib
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import tensorly as tl
+
+Array: TypeAlias = Any
+
+_SUPPORTED = ("numpy", "pytorch", "jax")
+
+
+@functools.cache
+def specifics(name: str) -> Any:
+    """The file of one backend, imported when it is first needed."""
+    return importlib.import_module(f".on_{name}", __package__)
+
+
+def native_backend(array: object) -> str | None:
+    """Name the backend of a torch or JAX array; None for anything else."""
+    for module, kind, name in (("torch", "Tensor", "pytorch"), ("jax", "Array", "jax")):
+        if isinstance(array, getattr(sys.modules.get(module), kind, ())):
+            return name
+    return None
+
+
+def backend_for(array: object) -> str:
+    """Name the backend on which work on `array` runs."""
+    name = native_backend(array) or tl.get_backend()
+    if name not in _SUPPORTED:
+        raise ValueError(
+            f"TensorLy's active backend is {name!r}; call tl.set_backend with one of "
+            f"{_SUPPORTED}."
+        )
+    return name
+
+
+@contextmanager
+def use(name: str) -> Iterator[None]:
+    """Activate a backend in this thread alone, and leave no trace afterwards."""
+    # tl.backend_context resets the default of every thread on exit, and
+    # tl.set_backend cannot return a thread to following that default.
+    local = vars(tl.backend._THREAD_LOCAL_DATA)
+    before = local.get("backend")
+    tl.set_backend(name, local_threadsafe=True)
+    try:
+        yield
+    finally:
+        if before is None:
+            del local["backend"]
+        else:
+            local["backend"] = before

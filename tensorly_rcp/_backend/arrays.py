@@ -1,0 +1,72 @@
+"""Types, layouts and moves of arrays, which TensorLy has no operations for."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .active import Array, native_backend, specifics
+
+
+@functools.cache
+def _dtype_name(dtype: Any) -> str:
+    return getattr(dtype, "name", None) or str(dtype).removeprefix("torch.")
+
+
+def dtype_name(array: Array) -> str:
+    """NumPy's name for the type of any backend's array."""
+    return _dtype_name(array.dtype)
+
+
+def is_complex(array: Array) -> bool:
+    return _dtype_name(array.dtype).startswith("complex")
+
+
+def cast(array: Array, dtype: str) -> Array:
+    """Convert to the type that NumPy calls `dtype`, copying only if it differs."""
+    if _dtype_name(array.dtype) == dtype:
+        return array
+    if hasattr(array, "astype"):
+        return array.astype(dtype)
+    return array.to(getattr(specifics("pytorch").torch, dtype))
+
+
+def to_host(array: Array) -> np.ndarray:
+    """View any backend's array as a NumPy array, whichever backend is active."""
+    name = native_backend(array)
+    if name and dtype_name(array) == "bfloat16":
+        # NumPy has no such type, and would save it as raw bytes.
+        array = cast(array, "float32")
+    return np.asarray(array.numpy(force=True) if name == "pytorch" else array)
+
+
+def adopt(array: Array, like: Array = None) -> Array:
+    """Put an array on the active backend, and on the device of `like` if given.
+
+    Unlike `tl.tensor` this shares memory where it can. Gradients are dropped.
+    """
+    name = tl.get_backend()
+    if name == "numpy":
+        return array if type(array) is np.ndarray else to_host(array)
+    native = native_backend(array) == name
+    return specifics(name).adopt(array if native else to_host(array), like)
+
+
+def storage_order(array: Array) -> tuple[int, ...]:
+    """List the modes of an array from slowest to fastest."""
+    torch = native_backend(array) == "pytorch"
+    strides = array.stride() if torch else getattr(array, "strides", [0] * array.ndim)
+    return tuple(sorted(range(array.ndim), key=lambda mode: -abs(strides[mode])))
+
+
+def contiguous(array: Array) -> Array:
+    """Return the array in C order, so that every reshape of it is a view."""
+    if isinstance(array, np.ndarray):
+        return np.ascontiguousarray(array)
+    return array.contiguous() if native_backend(array) == "pytorch" else array
+
+
+def squared_norm(array: Array) -> float:
+    """Sum the squared magnitudes in float64, without `tl.norm`'s two copies."""
+    return float(specifics(tl.get_backend()).squared_norm(array))

@@ -1,0 +1,73 @@
+"""Compile pure functions on the backend that needs it, which is JAX."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import tensorly as tl
+
+from .active import Array, specifics
+
+T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_TRACEABLE: list[type] = []
+_STATE = threading.local()
+
+
+def traceable(cls: type[T]) -> type[T]:
+    """Let a dataclass of arrays be an argument of a `compiled` function.
+
+    Fields that hold no arrays carry ``metadata={"static": True}``.
+    """
+    _TRACEABLE.append(cls)
+    return cls
+
+
+def compiled(*static: str, elementwise: bool = False) -> Callable[[Function], Function]:
+    """Run a pure function through `jax.jit` on JAX, and as it is elsewhere.
+
+    `static` names its arguments that are not arrays, and `elementwise` says that it
+    does arithmetic on every entry of the data. A first argument that reads its data
+    block by block cannot be traced, so then the function runs as it is.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        @functools.wraps(function)
+        def traced(*args: Any, **kwargs: Any) -> Any:
+            _STATE.tracing = True
+            try:
+                return function(*args, **kwargs)
+            finally:
+                _STATE.tracing = False
+
+        @functools.wraps(function)
+        def call(first: Any, *args: Any, **kwargs: Any) -> Any:
+            if (
+                tl.get_backend() != "jax"
+                or getattr(first, "streams", False)
+                or getattr(_STATE, "tracing", False)
+            ):
+                return function(first, *args, **kwargs)
+            jax = specifics("jax")
+            jax.register(_TRACEABLE)
+            return jax.jit(traced, static, elementwise)(first, *args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+def repeat(count: int, body: Callable[[Any, T], T], state: T) -> T:
+    """Apply ``state = body(i, state)`` for each i, compiling `body` only once."""
+    if tl.get_backend() == "jax":
+        return specifics("jax").lax.fori_loop(0, count, body, state)
+    return functools.reduce(lambda state, i: body(i, state), range(count), state)
+
+
+def transpose_result(product: Array) -> Array:
+    """Transpose a product, without JAX transposing its large operands instead."""
+    if tl.get_backend() == "jax":
+        product = specifics("jax").lax.optimization_barrier(product)
+    return tl.transpose(product)

@@ -1,0 +1,87 @@
+"""The contract that the adapter of every kind of container meets."""
+
+import dask.array
+import h5py
+import numpy as np
+import pytest
+import tensorly as tl
+import xarray
+import zarr
+
+from tensorly_rcp._input.containers import open_container
+from tensorly_rcp._input.source import open_source
+from tensorly_rcp._operands.entries import working_dtype
+from tests.helpers import CountingSource, host
+
+VALUES = np.arange(120, dtype="float32").reshape(4, 5, 6)
+HIDDEN = VALUES % 7 == 0
+MASKED = np.ma.array(VALUES, mask=HIDDEN)
+CHUNKS, DIMS = (2, 3, 4), ("time", "y", "x")
+
+
+def on_backend(name):
+    with tl.backend_context(name):
+        return tl.tensor(VALUES)
+
+
+def memmap(path):
+    np.save(path / "a.npy", np.asfortranarray(VALUES))
+    return np.load(path / "a.npy", mmap_mode="r")
+
+
+def hdf5(path):
+    file = h5py.File(path / "a.h5", "w", driver="core", backing_store=False)
+    return file.create_dataset("a", data=VALUES, chunks=CHUNKS)
+
+
+#: How to make each kind, and where its answers differ from those of a plain source.
+KINDS = {
+    "numpy": (lambda _: VALUES, {"in_memory": True}),
+    "torch": (lambda _: on_backend("pytorch"), {"in_memory": True}),
+    "jax": (lambda _: on_backend("jax"), {"in_memory": True}),
+    "lists": (lambda _: [list(part) for part in VALUES], {"in_memory": True}),
+    "masked": (lambda _: MASKED, {"in_memory": True, "may_hide": True}),
+    "memmap": (memmap, {"order": (2, 1, 0)}),
+    "hdf5": (hdf5, {"chunks": CHUNKS}),
+    "zarr": (
+        lambda path: zarr.create_array(path, data=VALUES, chunks=CHUNKS),
+        {"chunks": CHUNKS},
+    ),
+    "reader": (lambda _: CountingSource(VALUES), {}),
+    "dask": (lambda _: dask.array.from_array(VALUES, CHUNKS), {"chunks": CHUNKS}),
+    "xarray": (
+        lambda _: xarray.DataArray(VALUES, dims=DIMS),
+        {"in_memory": True, "names": DIMS},
+    ),
+    "xarray over dask": (
+        lambda _: xarray.DataArray(dask.array.from_array(VALUES, CHUNKS), dims=DIMS),
+        {"chunks": CHUNKS, "names": DIMS},
+    ),
+}
+PLAIN = {"in_memory": False, "may_hide": False, "order": (0, 1, 2), "chunks": None}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_contract(kind, tmp_path):
+    make, differences = KINDS[kind]
+    container, expected = open_container(make(tmp_path), "a"), PLAIN | differences
+    assert container.shape == VALUES.shape
+    assert working_dtype(container.array) == "float32"
+    assert tuple(label[0] for label in container.labels or ()) == expected.pop(
+        "names", ()
+    )
+    assert {question: getattr(container, question) for question in expected} == expected
+    window = (slice(1, 4), slice(2, 3), slice(0, 5))
+    values, hidden = container.read(window)
+    np.testing.assert_equal(hidden, HIDDEN[window] if expected["may_hide"] else None)
+    shown = True if hidden is None else ~hidden
+    np.testing.assert_array_equal(host(values) * shown, VALUES[window] * shown)
+
+
+def test_labels_hold_names_coordinates_and_units():
+    time = ("time", [0.0, 0.5, 1.0, 1.5], {"units": "s"})
+    labels = open_source(xarray.DataArray(VALUES, {"time": time}, DIMS)).labels
+    np.testing.assert_equal(
+        [tuple(label) for label in labels], [time, ("y", None, {}), ("x", None, {})]
+    )
+    assert open_source(VALUES).labels is None
