@@ -1,17 +1,35 @@
 """What the public functions return."""
 
+import copy
 import math
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from ._backend import Array, adopt, backend_for, cast, dtype_name, to_host, use
+from ._backend import (
+    Array,
+    adopt,
+    backend_for,
+    cast,
+    dtype_name,
+    is_complex,
+    native_backend,
+    to_host,
+    use,
+)
+from ._model.entries import evaluate
+from ._model.labels import Labels, copied, labels_of, to_dataset, without_coordinate
 from ._operands.compressed import Compressed
 from ._operands.dense import Dense
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 
 @dataclass(frozen=True)
@@ -50,18 +68,136 @@ class Report:
 
 
 class RandomizedCPTensor(CPTensor):
-    """TensorLy's `CPTensor`, with a `report` on the fit that made it."""
+    """TensorLy's `CPTensor`, with a `report` on the fit that made it.
+
+    Its methods run on the factors' own backend, whichever one is active. A model of
+    an xarray tensor remembers that tensor's dimension names and coordinates.
+    """
+
+    # A default on the class also serves pickles from before there were labels.
+    _labels: Labels | None = None
 
     def __init__(self, cp_tensor: Any, report: Report) -> None:
-        super().__init__(cp_tensor)
+        with _backend_of(cp_tensor[1][0]):
+            super().__init__(cp_tensor)
         self.report = report
 
     def to_tensor(self) -> Array:
-        """The full tensor, on the factors' own backend."""
+        """The full tensor. That of a NumPy model is on the active backend."""
         with use(backend_for(self.factors[0])):
             return tl.cp_to_tensor(
                 (adopt(self.weights), list(map(adopt, self.factors)))
             )
+
+    def to_vec(self) -> Array:
+        """The full tensor as a vector."""
+        with _backend_of(self.factors[0]):
+            return super().to_vec()
+
+    def to_unfolded(self, mode: int) -> Array:
+        """The full tensor, unfolded along `mode`."""
+        with _backend_of(self.factors[0]):
+            return super().to_unfolded(range(len(self.factors))[mode])
+
+    def norm(self) -> Array:
+        """The Frobenius norm of the full tensor, which is not formed."""
+        with _backend_of(self.factors[0]):
+            return super().norm()
+
+    def cp_copy(self) -> Self:
+        """A copy with its own arrays, and the same report and labels."""
+        model = copy.copy(self)
+        with _backend_of(self.factors[0]):
+            model.weights, model.factors = super().cp_copy()
+        return model
+
+    def normalize(self, inplace: bool = True) -> Self:
+        """Move the columns' norms into the weights, of this model or of a copy."""
+        model = self if inplace else copy.copy(self)
+        with _backend_of(self.factors[0]):
+            model.weights, model.factors = tl.cp_normalize(self)
+        return model
+
+    def mode_dot(
+        self,
+        matrix_or_vector: Array,
+        mode: int,
+        keep_dim: bool = False,
+        copy: bool = True,
+    ) -> CPTensor:
+        """The product along `mode` with a matrix or a vector of any backend."""
+        like, labels = self.factors[0], labels_of(self)
+        with _backend_of(like):
+            operand = _beside(matrix_or_vector, like)
+            product = super().mode_dot(operand, mode, keep_dim, copy)
+        if product is self:
+            self._labels = without_coordinate(labels, mode, len(self.factors))
+        return product
+
+    def entries(self, indices: tuple[Any, ...]) -> Array:
+        """The model at some positions: ``cp.to_tensor()[indices]`` in little memory.
+
+        Parameters
+        ----------
+        indices : tuple of int or array of int
+            One item per mode. As in NumPy, they are broadcast against each other, and
+            negative ones count from the end.
+
+        Returns
+        -------
+        array
+            Of the broadcast shape, on the model's own backend.
+
+        Examples
+        --------
+        >>> from tensorly_rcp import randomized_parafac
+        >>> cp = randomized_parafac([[1, 2], [3, 6]], 1)
+        >>> cp.entries(([0, 1], -1)).round(6)
+        array([2., 6.])
+        """
+        with _backend_of(self.factors[0]):
+            return evaluate(self.weights, self.factors, indices)
+
+    def to_xarray(self) -> "Dataset":
+        """The model as an xarray Dataset of NumPy arrays.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``weights`` along ``component``, and ``factor_0``, ``factor_1``, … along
+            their mode and ``component``. The modes have the names and coordinates of
+            the fitted tensor, or else are called ``mode_0``, ``mode_1``, ….
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> from tensorly_rcp import randomized_parafac
+        >>> data = xr.DataArray([[1, 2], [3, 6]], {"site": ["a", "b"], "day": [1, 2]})
+        >>> randomized_parafac(data, 1).to_xarray().factor_0.sel(site="b").dims
+        ('component',)
+        """
+        factors = [to_host(factor) for factor in self.factors]
+        return to_dataset(to_host(self.weights), factors, labels_of(self))
+
+
+def labelled(
+    cp: RandomizedCPTensor, labels: Iterable[Sequence[Any]] | None
+) -> RandomizedCPTensor:
+    """Give `cp` one (name, values, attrs) per mode, or none, and return it."""
+    cp._labels = copied(labels)
+    return cp
+
+
+def _backend_of(array: Array) -> AbstractContextManager[None]:
+    return use(native_backend(array) or "numpy")
+
+
+def _beside(operand: Any, like: Array) -> Array:
+    """Bring another backend's array to that of `like`, in a type that it accepts."""
+    if native_backend(operand) == native_backend(like):
+        return operand
+    operand = adopt(operand, like)
+    return operand if is_complex(operand) else cast(operand, dtype_name(like))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,0 +1,1 @@
+"""What a fitted model offers beyond TensorLy's `CPTensor`."""
