@@ -1,0 +1,1 @@
+"""The layers under a model file: the archive on disk, and labels as text."""

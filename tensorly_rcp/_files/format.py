@@ -1,0 +1,113 @@
+"""The members of a model file, in every version of the format."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from .._model.labels import Labels
+from .archive import Archive, looks_like_archive
+from .text import labels_from_text, labels_to_text
+
+_FORMAT = "tensorly_rcp.cp"
+_VERSION = 2
+
+
+class Contents(NamedTuple):
+    weights: np.ndarray
+    factors: list[np.ndarray]
+    #: The fields of a `Report`.
+    report: dict[str, Any] | None
+    labels: Labels | None
+
+
+def write(file: BinaryIO, contents: Contents) -> None:
+    weights, factors, report, labels = contents
+    members: dict[str, Any] = {"format": _FORMAT, "version": _VERSION}
+    members |= {"order": len(factors), "weights": _storable(weights)}
+    members |= {f"factor_{mode}": _storable(f) for mode, f in enumerate(factors)}
+    if report is not None:
+        members["report"] = json.dumps(report)
+    if labels is not None:
+        members["labels"] = labels_to_text(labels).encode("ascii")
+    np.savez(file, **members)
+
+
+def read(file: BinaryIO, name: str) -> Contents:
+    """`name` is what errors call the file."""
+    foreign = ValueError(f"{name} is not a model file that save_cp wrote.")
+    if not looks_like_archive(file):
+        raise foreign
+    with damage_in(name, "truncated or damaged"):
+        archive = Archive(file)
+        ours = "format" in archive and "version" in archive
+        ours = ours and not archive.shape("format")
+        ours = ours and archive.read("format").item() == _FORMAT
+        version = _count(archive, "version") if ours else 0
+    if not ours:
+        raise foreign
+    if version > _VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, newer than the version {_VERSION} "
+            "that this release reads; upgrade tensorly_rcp."
+        )
+    with damage_in(name):
+        return _contents(archive)
+
+
+@contextlib.contextmanager
+def damage_in(name: str, cause: str = "damaged or incomplete") -> Iterator[None]:
+    """Turn the dozen kinds of error that damaged bytes cause into one."""
+    try:
+        yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(f"{name} is {cause}: {error!r}") from error
+
+
+def _contents(archive: Archive) -> Contents:
+    (rank,) = archive.shape("weights")
+    lengths = []
+    for mode in range(_count(archive, "order")):
+        length, columns = archive.shape(f"factor_{mode}")
+        if columns != rank:
+            raise ValueError(f"factor_{mode} has {columns} columns, not {rank}")
+        lengths.append(length)
+    factors = [_numbers(archive, f"factor_{mode}") for mode in range(len(lengths))]
+    report = labels = None
+    if "report" in archive:
+        report = dict(json.loads(_scalar(archive, "report")))
+    if "labels" in archive:
+        labels = labels_from_text(_scalar(archive, "labels"), tuple(lengths))
+    return Contents(_numbers(archive, "weights"), factors, report, labels)
+
+
+def _scalar(archive: Archive, member: str) -> Any:
+    if archive.shape(member):
+        raise ValueError(f"{member} is not a single value")
+    return archive.read(member).item()
+
+
+def _count(archive: Archive, member: str) -> int:
+    value = _scalar(archive, member)
+    if type(value) is not int or value < 1:
+        raise ValueError(f"{member} is not a positive integer")
+    return value
+
+
+def _numbers(archive: Archive, member: str) -> np.ndarray:
+    array = archive.read(member)
+    if array.dtype == "V2":
+        # Version 1 wrote bfloat16 as raw bytes: the upper half of a float32.
+        return (array.view("<u2").astype(np.uint32) << 16).view(np.float32)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _storable(array: np.ndarray) -> np.ndarray:
+    """Widen a type that NumPy only borrows, such as bfloat16, without loss."""
+    if np.issubdtype(array.dtype, np.number) or array.dtype == bool:
+        return array
+    return array.astype("complex64" if "complex" in array.dtype.name else "float32")
