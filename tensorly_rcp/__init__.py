@@ -3,7 +3,7 @@
 from . import datasets, plot
 from .compression import compress
 from .decomposition import randomized_parafac
-from .estimator import RandomizedParafac
+from .estimator import ParafacScores, RandomizedParafac
 from .projection import project
 from .result import CompressedTensor, RandomizedCPTensor
 from .selection import rank_sweep
@@ -14,6 +14,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CompressedTensor",
+    "ParafacScores",
     "RandomizedCPTensor",
     "RandomizedParafac",
     "compress",

@@ -5,9 +5,10 @@ from typing import Any
 
 from . import _backend
 from ._fit import fit
-from ._fit.options import Keywords, check_options
+from ._fit.options import check_options, read_keywords
 from ._input import arguments as check
 from ._input.source import open_source
+from .result import labelled
 
 
 def randomized_parafac(
@@ -34,6 +35,7 @@ def randomized_parafac(
     callback: Callable[..., Any] | None = None,
     return_errors: bool = False,
     max_memory: int | str | None = None,
+    **tensorly_keywords: Any,
 ) -> Any:
     """Fit a CP model by compressing the tensor, fitting the core, and lifting back.
 
@@ -76,7 +78,8 @@ def randomized_parafac(
     non_negative : bool or list of int, default False
         Keep all factors, or those of the listed modes, non-negative.
     fixed_modes : list of int, optional
-        Modes whose factors are taken from `init` and returned unchanged.
+        Modes whose factors are taken from `init` and returned unchanged. The other
+        modes of `tensor` may then have new lengths.
     l2_reg : float, default 0
         Add this times the factors' squared entries to the squared error.
     normalize_factors : bool, default False
@@ -93,13 +96,17 @@ def randomized_parafac(
     max_memory : int or str, optional
         Bound on working memory, in bytes or as text such as "2GB". The default is
         1GB for data that is not in memory, and no bound for data that is.
+    **tensorly_keywords
+        Other keywords of TensorLy's CP solvers. `nn_modes` means what it means there.
+        Those that only steer its solver, such as `svd` and `linesearch`, have no
+        effect. Any that would change the model, such as `sparsity`, must be off.
 
     Returns
     -------
     cp : RandomizedCPTensor
         A TensorLy `CPTensor` with a ``report``. Unless `init` is a CP tensor, the
         components come largest first, and each vector's largest entry is positive
-        except in the last unconstrained mode.
+        except in the last unconstrained mode. It keeps an xarray tensor's labels.
     errors : list of float
         Only if `return_errors` is true.
 
@@ -113,7 +120,8 @@ def randomized_parafac(
     >>> round(cp.report.relative_error, 2), cp.report.converged
     (0.1, True)
     """
-    given = Keywords(
+    given = read_keywords(
+        ["return_errors"],
         method=method,
         n_oversamples=n_oversamples,
         n_power_iter=n_power_iter,
@@ -131,10 +139,11 @@ def randomized_parafac(
         random_state=random_state,
         verbose=verbose,
         callback=callback,
+        **tensorly_keywords,
     )
     source = open_source(tensor, mask, max_memory, compressed=True)
     options = check_options(source, rank, given)
     return_errors = check.flag(return_errors, "return_errors")
     with _backend.use(source.backend):
-        cp = next(fit(source, options, [options.rank])).model
+        cp = labelled(next(fit(source, options, [options.rank])).model, source.labels)
     return (cp, list(cp.report.errors)) if return_errors else cp

@@ -1,16 +1,82 @@
-"""`randomized_parafac` as an estimator."""
+"""`randomized_parafac` as an estimator, in TensorLy's style and in scikit-learn's.
 
+Both follow scikit-learn's protocol without inheriting from it, so it stays optional.
+"""
+
+import importlib
 import inspect
+import sys
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-from ._fit.options import Keywords
+import numpy as np
+import tensorly as tl
+
+from . import _backend
+from ._fit.options import KEYWORDS, Keywords, read_keywords
+from ._input import arguments as check
+from ._input import keywords
+from ._input.missing import not_nan
 from .decomposition import randomized_parafac
+from .projection import project
 from .result import RandomizedCPTensor
 
 
-@dataclass(eq=False, repr=False)
-class RandomizedParafac(Keywords):
+@dataclass(init=False, eq=False, repr=False)
+class _Estimator(Keywords):
+    """The parameters: `rank`, our keywords, and those of TensorLy's that were given."""
+
+    rank: int | float | str
+    _names: ClassVar[tuple[str, ...]] = ("rank", *KEYWORDS)
+    __signature__: ClassVar[inspect.Signature | None] = None
+
+    def __init__(self, rank: int | float | str, **options: Any) -> None:
+        keywords.check_names(options, self._names)
+        super().__init__()
+        vars(self).update(options, rank=rank)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments, by name."""
+        given = [name for name in keywords.NAMES if name in vars(self)]
+        return {name: getattr(self, name) for name in (*self._names, *given)}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change arguments of the constructor, and return this estimator."""
+        try:
+            keywords.check_names(params, self._names)
+        except TypeError as error:
+            raise ValueError(*error.args) from None
+        vars(self).update(params)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags
+
+        return Tags(
+            estimator_type=None,
+            target_tags=TargetTags(required=False),
+            input_tags=InputTags(three_d_array=True),
+        )
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "decomposition_")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(rank={self.rank!r}, method={self.method!r})"
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Let `help` and editors list the keywords that the constructor takes."""
+        super().__init_subclass__(**options)
+        # Someone else's subclass may have another constructor.
+        cls.__signature__ = None
+        if cls.__module__ == __name__:
+            _, rank, others = inspect.signature(cls.__init__).parameters.values()
+            ours = inspect.signature(Keywords).parameters
+            listed = [rank, *(ours[name] for name in cls._names[1:]), others]
+            cls.__signature__ = inspect.Signature(listed)
+
+
+class RandomizedParafac(_Estimator):
     """Randomized CP in the style of TensorLy's `CP`; scikit-learn can clone it.
 
     Parameters
@@ -19,7 +85,7 @@ class RandomizedParafac(Keywords):
         The number of components.
     **options
         Every keyword of `randomized_parafac` except `return_errors`, with the same
-        defaults. They are checked when fitting.
+        defaults. Their values are checked when fitting.
 
     Attributes
     ----------
@@ -36,8 +102,6 @@ class RandomizedParafac(Keywords):
     3
     """
 
-    rank: int | float | str
-
     def fit_transform(self, tensor: Any, y: None = None) -> RandomizedCPTensor:
         """Decompose `tensor` and return the model. `y` is ignored."""
         self.decomposition_, self.errors_ = randomized_parafac(
@@ -50,20 +114,124 @@ class RandomizedParafac(Keywords):
         self.fit_transform(tensor)
         return self
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, by name."""
-        names = inspect.signature(RandomizedParafac).parameters
-        return {name: getattr(self, name) for name in names}
 
-    def set_params(self, **params: Any) -> Self:
-        """Change arguments of the constructor, and return this estimator."""
-        known = self.get_params()
-        if unknown := sorted(params.keys() - known.keys()):
-            raise ValueError(
-                f"{unknown} are not parameters; choose from {list(known)}."
-            )
-        vars(self).update(params)
+class ParafacScores(_Estimator):
+    """A scikit-learn transformer from samples, along mode 0, to their CP scores.
+
+    NaN marks a missing entry, and so does the mask of a masked array.
+
+    Parameters
+    ----------
+    rank : int, float or "same"
+        The number of components, and so of scores per sample.
+    **options
+        Every keyword of `randomized_parafac` except `mask` and `return_errors`, with
+        the same defaults. Their values are checked when fitting.
+
+    Attributes
+    ----------
+    decomposition_ : RandomizedCPTensor
+        The model of the training samples.
+    errors_ : list of float
+        The relative error after each iteration.
+    n_features_in_ : int
+        The length of mode 1, which is what scikit-learn counts as features.
+
+    Examples
+    --------
+    >>> from tensorly_rcp import ParafacScores, datasets
+    >>> tensor, _ = datasets.low_rank((30, 25, 20), 3, random_state=0)
+    >>> scorer = ParafacScores(3, random_state=0).fit(tensor[:20])
+    >>> scorer.transform(tensor[20:]).shape
+    (10, 3)
+    """
+
+    # A mask that is a parameter could not follow the samples through a split.
+    _names = tuple(name for name in _Estimator._names if name != "mask")
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Decompose `X` and return this estimator. `y` is ignored."""
+        params = self.get_params()
+        rank, given = params.pop("rank"), read_keywords([], **params)
+        given.mask = not_nan(X)
+        self.decomposition_, self.errors_ = randomized_parafac(
+            X, rank, **vars(given), return_errors=True
+        )
+        shape = self.decomposition_.shape
+        self.n_features_in_ = shape[1]
+        self._non_negative = 0 in check.flagged_modes(
+            given.non_negative, "non_negative", len(shape)
+        )
         return self
 
-    def __repr__(self) -> str:
-        return f"RandomizedParafac(rank={self.rank!r}, method={self.method!r})"
+    def transform(self, X: Any) -> Any:
+        """Each sample's scores by `project`: an array of shape (samples, rank)."""
+        scores = project(
+            self._model(),
+            X,
+            0,
+            mask=not_nan(X),
+            non_negative=self._non_negative,
+            max_memory=self.max_memory,
+        )
+        return self._as_output(scores, X)
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit, and score the training samples just as new ones will be."""
+        return self.fit(X).transform(X)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """The samples that the model gives for the scores `X`."""
+        weights, (like, *others) = model = self._model()
+        scores = _backend.to_host(X)
+        if scores.ndim != 2 or scores.shape[1] != model.rank:
+            raise ValueError(
+                f"X has shape {scores.shape}; give scores of shape (n, {model.rank})."
+            )
+        dtype = _backend.dtype_name(like)
+        check.same_field([scores], "X", dtype)
+        with _backend.use(_backend.backend_for(like)):
+            parts = [weights, scores.astype(dtype), *others]
+            weights, *factors = [_backend.adopt(part, like) for part in parts]
+            return tl.cp_to_tensor((weights, factors))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """``parafacscores0``, ``parafacscores1``, …. `input_features` is ignored."""
+        prefix, rank = type(self).__name__.lower(), self._model().rank
+        return np.array([f"{prefix}{index}" for index in range(rank)], object)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Have `transform` return a "pandas" or "polars" frame, or the "default"."""
+        if transform is not None:
+            check.choice(transform, "transform", ("default", "pandas", "polars"))
+            # Under this name, scikit-learn's `clone` keeps the setting.
+            self._sklearn_output_config = {"transform": transform}
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import TransformerTags
+
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags = TransformerTags(["float64", "float32"])
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _model(self) -> RandomizedCPTensor:
+        if not self.__sklearn_is_fitted__():
+            errors = sys.modules.get("sklearn.exceptions")
+            kind = getattr(errors, "NotFittedError", ValueError)
+            raise kind(f"This {type(self).__name__} is not fitted; call fit first.")
+        return self.decomposition_
+
+    def _as_output(self, scores: Any, samples: Any) -> Any:
+        sklearn = sys.modules.get("sklearn")
+        default = sklearn.get_config()["transform_output"] if sklearn else "default"
+        kind = getattr(self, "_sklearn_output_config", {}).get("transform", default)
+        if kind == "default":
+            return scores
+        columns = dict(zip(self.get_feature_names_out(), _backend.to_host(scores).T))
+        library = importlib.import_module(kind)
+        frame = library.DataFrame(columns)
+        if kind == "pandas" and isinstance(samples, library.DataFrame):
+            frame.index = samples.index
+        return frame

@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,12 @@ from . import _backend
 from ._compress.policy import SMALL
 from ._fit import Fitted, fit
 from ._fit.assembly import from_cp
-from ._fit.options import Keywords, Options, check_options
+from ._fit.options import Keywords, Options, check_options, read_keywords
 from ._input import arguments as check
 from ._input.source import Source, open_source
 from ._rank import diagnostics
 from ._rank.suggestion import suggest_rank
-from .result import RandomizedCPTensor
+from .result import RandomizedCPTensor, labelled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +85,8 @@ def rank_sweep(
     models, consistency, similarity = {}, {}, {}
     with _backend.use(source.backend):
         for rank, fitted in zip(ranks, fit(source, shared, ranks)):
-            models[rank], consistency[rank] = fitted.model, _consistency(fitted)
+            models[rank] = labelled(fitted.model, source.labels)
+            consistency[rank] = _consistency(fitted)
             best, *others = fitted.solutions
             scores = [diagnostics.similarity(best, other) for other in others]
             similarity[rank] = min(statistics.fmean(scores or [1.0]), 1.0)
@@ -113,9 +114,7 @@ def _checked_ranks(ranks: Any) -> list[int]:
 
 
 def _keywords(options: Mapping[str, Any], n_starts: int) -> Keywords:
-    if unknown := sorted(options.keys() - {field.name for field in fields(Keywords)}):
-        raise TypeError(f"rank_sweep does not take {unknown}; remove them.")
-    given = Keywords(**options, n_starts=n_starts)
+    given = read_keywords([], **options, n_starts=n_starts)
     if not isinstance(given.init, str):
         raise ValueError(
             "A CP tensor as init suits only one rank; leave it and fixed_modes out."

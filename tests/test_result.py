@@ -2,17 +2,15 @@
 
 import copy
 import dataclasses
-import inspect
 import pickle
 
 import numpy as np
 import pytest
 import tensorly as tl
-from sklearn.base import clone
 from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition import parafac
 
-from tensorly_rcp import RandomizedParafac, randomized_parafac
+from tensorly_rcp import randomized_parafac
 from tests.helpers import RANK, assert_same_factors, error, full, host, planted
 
 
@@ -185,23 +183,3 @@ def test_progress_is_shown_only_when_asked(capsys, verbose):
     assert (
         ("error=" in shown.err and "refine" in shown.err) if verbose else not shown.err
     )
-
-
-def test_the_estimator(backend):
-    tensor, _ = planted(noise=0.1)
-    estimator = clone(RandomizedParafac(2, random_state=0)).set_params(rank=RANK)
-    assert estimator.fit(tensor) is estimator
-    expected = randomized_parafac(tensor, RANK, random_state=0)
-    assert_same_factors(estimator.decomposition_, expected)
-    assert estimator.errors_ == list(expected.report.errors)
-    assert estimator.fit_transform(tensor) is estimator.decomposition_
-    assert not hasattr(clone(estimator), "decomposition_")
-    with pytest.raises(ValueError, match="n_samples"):
-        estimator.set_params(n_samples=3)
-
-
-def test_the_estimator_has_the_functions_defaults():
-    parameters = inspect.signature(randomized_parafac).parameters
-    defaults = {name: p.default for name, p in parameters.items()} | {"rank": 3}
-    del defaults["tensor"], defaults["return_errors"]
-    assert RandomizedParafac(3).get_params() == defaults

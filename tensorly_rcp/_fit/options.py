@@ -1,7 +1,7 @@
 """The options of a fit, checked once against the tensor and against each other."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from .._compress.plan import Plan, make_plan
 from .._input import arguments as check
 from .._input import budget as memory
+from .._input.keywords import translate
 from .._input.source import Source
 from .._solvers import METHODS, Method
 
@@ -40,6 +41,14 @@ class Keywords:
     verbose: bool | int = False
     callback: Callable[..., Any] | None = None
     max_memory: int | str | None = None
+
+
+KEYWORDS = tuple(field.name for field in fields(Keywords))
+
+
+def read_keywords(own: Sequence[str], /, **given: Any) -> Keywords:
+    """Our keywords from ours and TensorLy's. The calling function also takes `own`."""
+    return Keywords(**translate(given, [*KEYWORDS, *own]))
 
 
 @dataclass(frozen=True)
@@ -80,6 +89,9 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
     memory.check_rank_fits(source.shape, rank, source.itemsize)
     init, fixed, callback = given.init, given.fixed_modes, given.callback
     named = isinstance(init, str)
+    fixed = check.modes(
+        () if fixed is None else fixed, "fixed_modes", len(source.shape)
+    )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}; give a function of (cp, error).")
     options = Options(
@@ -94,15 +106,13 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
             given.compress_modes,
         ),
         init=check.choice(init, "init", INITS) if named else "given",
-        start=None if named else _start(init, source, rank),
+        start=None if named else _start(init, source, rank, fixed),
         n_starts=check.count_or_auto(given.n_starts, "n_starts", 1),
         n_iter_max=check.count(given.n_iter_max, "n_iter_max"),
         tol=_tolerance(given.tol),
         n_refine=check.count_or_auto(given.n_refine, "n_refine"),
         non_negative=_non_negative(given.non_negative, source),
-        fixed_modes=check.modes(
-            () if fixed is None else fixed, "fixed_modes", len(source.shape)
-        ),
+        fixed_modes=fixed,
         l2_reg=check.amount(given.l2_reg, "l2_reg"),
         normalize_factors=check.flag(given.normalize_factors, "normalize_factors"),
         verbose=check.flag(given.verbose, "verbose"),
@@ -121,19 +131,23 @@ def _tolerance(value: Any) -> float | None:
 
 
 def _non_negative(value: Any, source: Source) -> tuple[int, ...]:
-    order = len(source.shape)
-    if value is None or isinstance(value, bool | np.bool_):
-        value = range(order if value else 0)
-    modes = check.modes(value, "non_negative", order)
+    modes = check.flagged_modes(value, "non_negative", len(source.shape))
     check.real_data(modes, source.dtype)
     return modes
 
 
-def _start(init: Any, source: Source, rank: int) -> HostModel:
+def _start(init: Any, source: Source, rank: int, fixed: Sequence[int]) -> HostModel:
     weights, factors = check.model(init, "init")
     shapes = [factor.shape for factor in factors]
+    if fixed and len(factors) == len(source.shape):
+        # This is how new samples are scored, so a free mode may have another length.
+        # Repeating its old rows gives a start of the right scale and signs.
+        factors = [
+            factor if mode in fixed else np.resize(factor, (length, len(weights)))
+            for mode, (factor, length) in enumerate(zip(factors, source.shape))
+        ]
     expected = [(length, rank) for length in source.shape]
-    if shapes != expected:
+    if [factor.shape for factor in factors] != expected:
         raise ValueError(
             f"init has factors of shapes {shapes}; tensor and rank need {expected}."
         )

@@ -103,6 +103,13 @@ def modes(value: Any, name: str, order: int) -> tuple[int, ...]:
     return tuple(checked)
 
 
+def flagged_modes(value: Any, name: str, order: int) -> tuple[int, ...]:
+    """A list of modes, or True for all of them and False or None for none."""
+    if value is None or isinstance(value, bool | np.bool_):
+        value = range(order if value else 0)
+    return modes(value, name, order)
+
+
 def oversamples(value: Any, order: int) -> tuple[int, ...] | None:
     """One oversampling per mode, or None for "auto"."""
     if not _is_sequence(value):

@@ -1,0 +1,157 @@
+"""Both estimators, alone and inside scikit-learn."""
+
+import dataclasses
+import inspect
+import pickle
+import subprocess
+import sys
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import tensorly as tl
+import xarray as xr
+from scipy.optimize import nnls
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.validation import check_is_fitted
+
+from tensorly_rcp import ParafacScores, RandomizedParafac, randomized_parafac
+from tests.helpers import (
+    RANK,
+    CountingSource,
+    assert_same_factors,
+    full,
+    host,
+    planted,
+    random_mask,
+)
+
+SMALL, (_, FACTORS) = planted((30, 6, 5), 2, noise=0.01)
+GAPPY = np.where(random_mask(SMALL.shape, 0.2), SMALL, np.nan)
+
+
+def least_squares(cp, samples, solve=np.linalg.lstsq):
+    weights, (_, second, third) = host(cp.weights), map(host, cp.factors)
+    design = np.einsum("r,jr,kr->jkr", weights, second, third)
+    return np.array([solve(design[x == x], x[x == x])[0] for x in samples])
+
+
+def test_the_estimator(backend):
+    tensor, _ = planted(noise=0.1)
+    estimator = clone(RandomizedParafac(2, random_state=0)).set_params(rank=RANK)
+    assert estimator.fit(tensor) is estimator
+    expected = randomized_parafac(tensor, RANK, random_state=0)
+    assert_same_factors(estimator.decomposition_, expected)
+    assert estimator.errors_ == list(expected.report.errors)
+    assert estimator.fit_transform(tensor) is estimator.decomposition_
+    assert not hasattr(clone(estimator), "decomposition_")
+    with pytest.raises(ValueError, match="n_samples"):
+        estimator.set_params(n_samples=3)
+
+
+def test_the_estimator_has_the_functions_defaults():
+    parameters = inspect.signature(randomized_parafac).parameters
+    defaults = {name: p.default for name, p in parameters.items()} | {"rank": 3}
+    del defaults["tensor"], defaults["return_errors"], defaults["tensorly_keywords"]
+    assert RandomizedParafac(3).get_params() == defaults
+
+
+@pytest.mark.parametrize("kind", [RandomizedParafac, ParafacScores])
+def test_scikit_learns_protocol(kind):
+    estimator = kind(2, svd="symeig_svd", random_state=0).set_params(linesearch=True)
+    with pytest.raises(NotFittedError):
+        check_is_fitted(estimator)
+    check_is_fitted(pickle.loads(pickle.dumps(estimator.fit(SMALL))))
+    params = clone(estimator).get_params()
+    assert (params["svd"], params["linesearch"]) == ("symeig_svd", True)
+    assert "n_power_iter" in inspect.signature(kind).parameters
+    assert repr(estimator) == f"{kind.__name__}(rank=2, method='als')"
+
+
+def test_the_estimator_is_a_dataclass():
+    estimator = dataclasses.replace(RandomizedParafac(2, method="bcd"), rank=3)
+    assert (estimator.rank, estimator.method) == (3, "bcd")
+
+
+def test_scores_are_least_squares_and_invert(backend):
+    tensor, _ = planted(noise=0.1)
+    scorer = ParafacScores(RANK, normalize_factors=True, random_state=0)
+    scores = scorer.fit_transform(tl.tensor(tensor))
+    cp = scorer.decomposition_
+    np.testing.assert_allclose(host(scores), least_squares(cp, tensor), atol=1e-10)
+    restored = scorer.inverse_transform(scores)
+    assert tl.is_tensor(scores) and tl.is_tensor(restored)
+    expected = full((cp.weights, [scores, *cp.factors[1:]]))
+    np.testing.assert_allclose(host(restored), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [np.asarray, list, np.ma.masked_invalid, xr.DataArray, da.asarray, CountingSource],
+    ids=lambda wrap: wrap.__name__,
+)
+def test_nan_is_missing(wrap):
+    scorer = ParafacScores(2, random_state=0, n_starts=1).fit(wrap(GAPPY[:20]))
+    scores = scorer.transform(wrap(GAPPY[20:]))
+    expected = least_squares(scorer.decomposition_, GAPPY[20:])
+    np.testing.assert_allclose(scores, expected, atol=1e-8)
+    residual = scorer.inverse_transform(scores) - SMALL[20:]
+    assert np.linalg.norm(residual) < 0.02 * np.linalg.norm(SMALL[20:])
+
+
+@pytest.mark.parametrize(("modes", "solve"), [([0], nnls), ([1], np.linalg.lstsq)])
+def test_scores_are_non_negative_if_mode_0_is(modes, solve):
+    scorer = ParafacScores(2, nn_modes=modes, n_iter_max=5, random_state=0).fit(SMALL)
+    expected = least_squares(scorer.decomposition_, SMALL, solve)
+    np.testing.assert_allclose(scorer.transform(SMALL), expected, atol=1e-8)
+
+
+def test_a_grid_search_over_a_pipeline_finds_the_rank():
+    target = FACTORS[0] @ [1.0, -1.0]
+    scorer = ParafacScores(1, n_starts=1, random_state=0)
+    pipeline = make_pipeline(scorer, StandardScaler(), LinearRegression())
+    search = GridSearchCV(pipeline, {"parafacscores__rank": [1, 2]}, cv=2)
+    search.fit(GAPPY, target)
+    assert search.best_params_ == {"parafacscores__rank": 2}
+    assert search.best_score_ > 0.99
+    names = search.best_estimator_[:-1].get_feature_names_out()
+    assert list(names) == ["parafacscores0", "parafacscores1"]
+
+
+def test_frames_as_output():
+    pipeline = make_pipeline(ParafacScores(2, random_state=0), StandardScaler())
+    frame = pd.DataFrame(SMALL[:, :, 0], index=range(100, 130))
+    scores = clone(pipeline.set_output(transform="pandas")).fit_transform(frame)
+    assert list(scores) == ["parafacscores0", "parafacscores1"]
+    assert scores.index.equals(frame.index)
+
+
+def test_bad_use_of_scores():
+    with pytest.raises(NotFittedError):
+        ParafacScores(2).transform(SMALL)
+    with pytest.raises(TypeError, match="mask"):
+        ParafacScores(2, mask=SMALL > 0)
+    scorer = ParafacScores(2).fit(SMALL)
+    with pytest.raises(ValueError, match="shape"):
+        scorer.transform(SMALL[:, :3])
+    with pytest.raises(ValueError, match="X has shape"):
+        scorer.inverse_transform(np.ones((4, 3)))
+    with pytest.raises(ValueError, match="infinite"):
+        scorer.transform(SMALL + np.inf)
+
+
+def test_no_optional_library_is_imported():
+    program = """
+import sys
+from tensorly_rcp import *
+ParafacScores(1).fit_transform([[1, 2], [2, float("nan")], [3, 6]])
+optional = "torch jax dask matplotlib sklearn xarray pandas cftime sparse"
+assert not set(optional.split()) & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
