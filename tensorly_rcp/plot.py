@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._input import arguments as check
+from ._model.labels import Label, labels_of
 from .result import RandomizedCPTensor
 from .selection import RankSweep
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 __all__ = ["convergence", "factors", "rank_sweep"]
@@ -17,6 +19,9 @@ __all__ = ["convergence", "factors", "rank_sweep"]
 # A mode this short is usually a list of categories, so its points are marked.
 _MARKED_LENGTH = 15
 _LEGEND_ENTRIES = 10
+_TEXT_TICKS = 20
+# The caller's text may hold dollar signs or backslashes, which are not markup.
+_AS_WRITTEN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def factors(
@@ -27,12 +32,15 @@ def factors(
 ) -> "Figure":
     """Draw each mode's factor in its own panel, with one line per component.
 
+    A model of an xarray tensor is drawn against that tensor's coordinates, with their
+    ``long_name`` and ``units``.
+
     Parameters
     ----------
     cp : CPTensor
         The model. The weights are not drawn, and complex factors show their real part.
     mode_names : list of str, optional
-        A title per mode, shown exactly as written.
+        A title per mode, shown exactly as written; by default the dimensions' names.
     components : list of int, optional
         The components to draw; all by default.
 
@@ -48,15 +56,15 @@ def factors(
     3
     """
     weights, matrices = check.model(cp, "cp")
-    names = _mode_names(mode_names, len(matrices))
+    labels = labels_of(cp) or [
+        Label(f"mode {mode}", None, {}) for mode in range(len(matrices))
+    ]
+    names = _mode_names(mode_names, labels)
     shown = _components(components, len(weights))
     figure, axes = _panels(len(matrices))
-    for axis, matrix, name in zip(axes, matrices, names):
-        marker = "o" if len(matrix) <= _MARKED_LENGTH else None
-        for component in shown:
-            axis.plot(matrix[:, component].real, marker=marker, label=str(component))
-        axis.set_title(name, parse_math=False, usetex=False)
-        axis.set_xlabel("index")
+    for axis, matrix, label, name in zip(axes, matrices, labels, names):
+        _draw_factor(axis, {c: matrix[:, c].real for c in shown}, label)
+        axis.set_title(name, **_AS_WRITTEN)
     axes[0].set_ylabel(
         "loading (real part)" if np.iscomplexobj(matrices[0]) else "loading"
     )
@@ -135,6 +143,54 @@ def rank_sweep(sweep: RankSweep) -> "Figure":
     return figure
 
 
+def _draw_factor(axis: "Axes", columns: dict[int, np.ndarray], label: Label) -> None:
+    length = len(next(iter(columns.values())))
+    positions = _positions(axis, label.values, length)
+    # A coordinate may be in any order, but a line must not double back.
+    order = np.argsort(positions, kind="stable")
+    marker = "o" if length <= _MARKED_LENGTH else None
+    for component, column in columns.items():
+        axis.plot(positions[order], column[order], marker=marker, label=str(component))
+    axis.set_xlabel(_axis_title(label), **_AS_WRITTEN)
+
+
+def _positions(axis: "Axes", values: np.ndarray | None, length: int) -> np.ndarray:
+    """Where to draw each row. This also sets ticks that suit the coordinate."""
+    from matplotlib import dates
+
+    if values is None:
+        return np.arange(length)
+    kind = values.dtype.kind
+    if kind in "iuf" and np.isfinite(values).all():
+        axis.locator_params(axis="x", integer=kind != "f", nbins=6)
+        return values
+    if kind == "M" and not np.isnat(values).any():
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axis.xaxis.set_major_locator(locator)
+        axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        return values
+    if kind == "m":
+        values = values.astype("timedelta64[us]").astype(object)
+    ticks = range(0, length, -(-length // _TEXT_TICKS))
+    texts = [_text(values[tick]) for tick in ticks]
+    axis.set_xticks(ticks, texts, rotation=90, **_AS_WRITTEN)
+    return np.arange(length)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(_text, value))
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _axis_title(label: Label) -> str:
+    if label.values is None:
+        return "index"
+    name = _text(label.attrs.get("long_name", label.name))
+    units = _text(label.attrs.get("units", ""))
+    return f"{name} ({units})" if units else name
+
+
 def _panels(count: int, width: float = 3.6) -> tuple["Figure", Any]:
     try:
         from matplotlib import pyplot
@@ -152,9 +208,10 @@ def _scale_for(errors: Sequence[float]) -> str:
     return "log" if errors and max(errors) > 10 * min(errors) > 0 else "linear"
 
 
-def _mode_names(names: Sequence[str] | None, order: int) -> list[str]:
+def _mode_names(names: Sequence[str] | None, labels: Sequence[Label]) -> list[str]:
+    order = len(labels)
     if names is None:
-        return [f"mode {mode}" for mode in range(order)]
+        return [str(label.name) for label in labels]
     if isinstance(names, str) or len(names) != order:
         raise ValueError(
             f"mode_names is {names!r}; give one for each of {order} modes."

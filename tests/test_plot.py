@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from tensorly_rcp import plot, randomized_parafac, rank_sweep
 from tests.helpers import RANK, host, planted
@@ -43,3 +44,38 @@ def test_bad_input():
         plot.convergence(model)
     with pytest.raises(TypeError, match="sweep"):
         plot.rank_sweep(model)
+
+
+def drawn(coordinate, attrs=None):
+    """The first panel for a model whose first mode has this coordinate."""
+    values = np.outer(np.arange(1, len(coordinate) + 1), [1, 2])
+    data = xr.DataArray(values, {"$x": ("$x", coordinate, attrs)}, ["$x", "y"])
+    cp = randomized_parafac(data, 1)
+    figure = plot.factors(cp)
+    figure.savefig(io.BytesIO(), dpi=20)
+    assert [axis.get_title() for axis in figure.axes] == ["$x", "y"]
+    assert figure.axes[1].get_xlabel() == "index"
+    return figure.axes[0], cp.factors[0][:, 0]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "M8[ns]"])
+def test_numbers_and_dates_are_the_axis(dtype):
+    coordinate = (np.array([3, 1, 2]) * 10**15).astype(dtype)
+    axis, factor = drawn(coordinate, {"long_name": "Cost", "units": r"$\per$"})
+    assert axis.get_xlabel() == r"Cost ($\per$)"
+    np.testing.assert_array_equal(axis.lines[0].get_xdata(), coordinate[[1, 2, 0]])
+    np.testing.assert_array_equal(axis.lines[0].get_ydata(), factor[[1, 2, 0]])
+
+
+@pytest.mark.parametrize(
+    ("coordinate", "ticks"),
+    [
+        (["b", r"$\nonsense$", "b"], ["b", r"$\nonsense$", "b"]),
+        (np.array([90, 30], "m8[m]").astype("m8[ns]"), ["1:30:00", "0:30:00"]),
+        ([f"s{n}" for n in range(100)], [f"s{n}" for n in range(0, 100, 5)]),
+    ],
+)
+def test_other_coordinates_are_ticks(coordinate, ticks):
+    axis, factor = drawn(coordinate)
+    assert [tick.get_text() for tick in axis.get_xticklabels()] == ticks
+    np.testing.assert_array_equal(axis.lines[0].get_ydata(), factor)

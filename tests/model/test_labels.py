@@ -1,0 +1,71 @@
+"""An xarray tensor's names and coordinates, from the fit to a Dataset and a file."""
+
+import numpy as np
+import pytest
+import tensorly as tl
+import xarray as xr
+
+import tensorly_rcp as rcp
+from tests.helpers import RANK, SHAPE, full, planted
+
+
+def labelled_tensor():
+    coords = {
+        "day": np.arange("2020-01-01", SHAPE[0], dtype="M8[D]").astype("M8[ns]"),
+        "band": ("band", np.linspace(600, 410, SHAPE[1]), {"units": "nm"}),
+    }
+    return xr.DataArray(planted(noise=0.1)[0], coords, ["day", "band", "site"])
+
+
+def test_labels_reach_the_dataset_and_survive_a_file(backend, tmp_path):
+    data = labelled_tensor()
+    cp = rcp.randomized_parafac(data, RANK, normalize_factors=True, random_state=0)
+    assert all(map(tl.is_tensor, cp.factors))
+    model = cp.to_xarray()
+    product = xr.dot(*model.data_vars.values(), dim="component")
+    xr.testing.assert_allclose(product, data.copy(data=full(cp)))
+    assert model.band.attrs == {"units": "nm"}
+    rcp.save_cp(tmp_path / "model", cp)
+    for twin in (rcp.load_cp(tmp_path / "model"), cp.cp_copy()):
+        xr.testing.assert_identical(twin.to_xarray(), model)
+
+
+def test_sweeps_and_estimators_keep_labels():
+    data = labelled_tensor()
+    for cp in (
+        rcp.rank_sweep(data, [RANK], random_state=0).models[RANK],
+        rcp.RandomizedParafac(RANK).fit_transform(data).normalize(inplace=False),
+        rcp.ParafacScores(RANK).fit(data).decomposition_,
+    ):
+        xr.testing.assert_identical(cp.to_xarray().band, data.band)
+
+
+def test_the_dataset_shares_nothing_with_the_model():
+    cp = rcp.randomized_parafac(labelled_tensor(), 1)
+    before, changed = cp.to_xarray().copy(deep=True), cp.to_xarray()
+    changed.factor_0.values[:], changed.band.attrs["units"] = 0, "m"
+    xr.testing.assert_identical(cp.to_xarray(), before)
+
+
+@pytest.mark.parametrize(
+    ("dims", "expected"),
+    [
+        (None, ("mode_0", "component")),
+        (["component", "weights"], ("component", "component_")),
+    ],
+)
+def test_default_names_and_names_that_clash(dims, expected):
+    matrix = np.outer([1, 2], [3, 4, 5])
+    data = xr.DataArray(matrix, dims=dims) if dims else matrix
+    model = rcp.randomized_parafac(data, 1).to_xarray()
+    assert model.factor_0.dims == expected and len(model.data_vars) == 3
+
+
+def test_coordinates_do_not_outlive_their_factor():
+    cp = rcp.randomized_parafac(labelled_tensor(), 1)
+    cp.factors[0] = cp.factors[0][:5]
+    assert set(cp.to_xarray().coords) == {"band", "component"}
+    cp.mode_dot(np.eye(SHAPE[1])[::-1], 1, copy=False)
+    assert set(cp.to_xarray().coords) == {"component"}
+    cp.mode_dot(np.ones(SHAPE[1]), 1, copy=False)
+    assert cp.to_xarray().factor_1.dims == ("site", "component")
