@@ -13,11 +13,13 @@ from ._backend import Array, cast, compiled, dtype_name, to_host
 from ._fit.imputation import check_coverage, slice_counts
 from ._input import arguments as check
 from ._input import budget as memory
+from ._input.alignment import check_labels
 from ._input.source import Source, open_source
 from ._linalg import TINY, Factors, conj, constant, gram, hadamard
+from ._model.labels import labels_of
 from ._operands.blocks import Blocked, Shares, Window, restrict
 from ._operands.dense import Dense
-from ._operands.entries import Entries, values_of
+from ._operands.entries import Entries
 from ._operands.masked import Masked
 from .result import require_representable
 
@@ -45,11 +47,12 @@ def project(
         The fitted model.
     tensor : array-like
         The new samples, of any kind that `randomized_parafac` reads. It has the
-        model's shape except along `mode`.
+        model's shape except along `mode`, and the model's labels if both have some.
     mode : int
         The mode that indexes the samples.
     mask : array-like, optional
-        True or 1 where an entry is observed. A sample with none scores zero.
+        True where an entry is observed, or non-negative weights, as in
+        `randomized_parafac`. A sample with nothing observed scores zero.
     non_negative : bool, default False
         Keep the scores non-negative.
     max_memory : int or str, optional
@@ -72,8 +75,9 @@ def project(
     mode = check.mode(mode, "mode", len(matrices))
     non_negative = check.flag(non_negative, "non_negative")
     _check_match(source, weights, matrices, mode, non_negative)
+    check_labels(source.labels, labels_of(cp), mode)
     with _backend.use(source.backend):
-        data = source.load(_needs(source, len(weights), mode))
+        data = source.load(_needs(source, len(weights), mode), survey=False)
         assert isinstance(data, Blocked)
         factors, sizes = _unit_factors(weights, matrices, mode, data)
         grams, products = _normal_equations(data, factors, mode)
@@ -97,7 +101,7 @@ def _check_match(
 ) -> None:
     expected: list[int | str] = [len(matrix) for matrix in matrices]
     expected[mode] = "n"
-    if [*source.shape[:mode], "n", *source.shape[mode + 1 :]] != expected:
+    if ["n" if m == mode else n for m, n in enumerate(source.shape)] != expected:
         raise ValueError(
             f"tensor has shape {source.shape}, but cp needs "
             f"({', '.join(map(str, expected))}); keep mode {mode} even for one sample."
@@ -138,23 +142,38 @@ def _normal_equations(
         check_coverage({mode: gaps[1]})
         grams = constant(np.moveaxis(gaps[0], 2, 0), data.like)
     else:
-        grams = hadamard(gram(f) for m, f in enumerate(factors) if m != mode)[None]
+        grams = _shared_gram(factors, mode)[None]
     return grams, constant(product.T, data.like)
+
+
+def _shared_gram(factors: Factors, mode: int) -> Array:
+    return hadamard(gram(f) for other, f in enumerate(factors) if other != mode)
 
 
 def _shares(factors: Factors, mode: int, block: Entries, window: Window) -> Shares:
     factors, start = restrict(factors, window), window[mode].start
-    product = (_mttkrp(values_of(block), factors, mode), (0, start))
     if not isinstance(block, Masked):
-        return [product]
-    # Row r of a sample's Gram matrix is the mask's MTTKRP with the factors times
-    # their own r-th component.
-    observed = Dense(cast(block.observed.array, dtype_name(factors[0])), block.axes)
+        return [(_mttkrp(block, factors, mode), (0, start))]
+    weights = cast(block.observed.array, dtype_name(factors[0]))
+    weighted = Dense(block.values.array * weights, block.axes)
+    return [
+        (_mttkrp(weighted, factors, mode), (0, start)),
+        (_own_grams(Dense(weights, block.axes), factors, mode), (0, 0, start)),
+        slice_counts(block, window, mode),
+    ]
+
+
+def _own_grams(weights: Dense, factors: Factors, mode: int) -> Array:
+    """Each sample's Gram matrix, with the samples along the last axis."""
+    if (weights.array == 1).all():
+        each = constant(np.ones(weights.shape[mode]), weights.like)
+        return _shared_gram(factors, mode)[:, :, None] * each
+    # Row r is the weights' MTTKRP with the factors times their own r-th component.
     rows = [
-        _mttkrp(observed, [conj(f) * f[term] for f in factors], mode)
+        _mttkrp(weights, [conj(f) * f[term] for f in factors], mode)
         for term in range(len(factors[0]))
     ]
-    return [product, (tl.stack(rows), (0, 0, start)), slice_counts(block, window, mode)]
+    return tl.stack(rows)
 
 
 @compiled("mode")

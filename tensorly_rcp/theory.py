@@ -45,12 +45,12 @@ def error_bound(tensor: Any, rank: int, n_oversamples: int) -> float:
     source = open_source(tensor)
     rank = check.count(rank, "rank", 2)
     n_oversamples = check.count(n_oversamples, "n_oversamples", 2)
+    if source.budget is not None:
+        raise TypeError("tensor must be in memory; pass np.array(tensor).")
     if source.dtype.startswith("complex") or source.may_have_gaps:
         raise ValueError(
             "tensor must be real and fully observed for the bound to hold."
         )
-    if source.budget is not None:
-        raise TypeError("tensor must be in memory; pass np.array(tensor).")
     with _backend.use(source.backend):
         data = values_of(
             in_safe_range(to_entries(source.tensor.array, None, "float64"))

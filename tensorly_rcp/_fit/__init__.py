@@ -9,7 +9,7 @@ from .._input.source import Source
 from .._linalg import Factors
 from .._progress import Stopwatch
 from ..result import RandomizedCPTensor
-from .options import Options
+from .options import Options, check_gaps
 from .output import report
 from .refinement import lifted, refine
 from .routes import Route, choose_route
@@ -34,6 +34,7 @@ def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitt
     kept = sum(ranks) if options.compares_starts else 0
     held = needs(source, options.plan, options.rank, kept=kept)
     data = source.load(held, options.verbose)
+    check_gaps(options, data.has_gaps)
     clock.lap("check")
     shared = choose_route(data, options, rng)
     clock.lap("compress")

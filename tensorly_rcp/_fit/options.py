@@ -164,10 +164,15 @@ def _check_combination(options: Options, source: Source) -> None:
                 f"Mode {mode} is in fixed_modes and non_negative, but its factor in "
                 "init has negative entries; take it out of one of them."
             )
-    if options.method.greedy and source.may_have_gaps:
+    check_gaps(options, source.mask is not None)
+    if source.is_compressed and options.n_refine:
+        raise ValueError("n_refine needs the full tensor, not a compressed one.")
+
+
+def check_gaps(options: Options, has_gaps: bool) -> None:
+    """Asked again once the data is loaded, as a source's own gaps show only then."""
+    if options.method.greedy and has_gaps:
         raise ValueError(
             'method="deflation" cannot honour mask, since it never revisits a term; '
             'use method="bcd" or "als".'
         )
-    if source.is_compressed and options.n_refine:
-        raise ValueError("n_refine needs the full tensor, not a compressed one.")

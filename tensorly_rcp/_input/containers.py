@@ -1,19 +1,16 @@
 """One adapter for each kind of container, so that nothing else tells them apart."""
 
-import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._backend import native_backend, storage_order
-from .._operands.blocks import Window, describe
-
-#: Per mode: the dimension's name, its coordinate's values or None, and their attrs.
-Labels = tuple[tuple[Any, np.ndarray | None, dict[Any, Any]], ...]
+from .._model.labels import Labels
+from .._operands.blocks import Window, describe, shifted, whole
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Container:
     """Anything with a shape, a dtype and slicing, such as an HDF5 or Zarr array."""
 
@@ -23,8 +20,8 @@ class Container:
     labels: Labels | None = None
 
     in_memory = False
-    #: Whether it may hide entries of its own.
-    may_hide = False
+    #: Whether indexing it with an array of positions leaves it unread.
+    reorders = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -41,20 +38,27 @@ class Container:
         """The shape of the pieces in which it is stored, if it has any."""
         chunks: Any = self._chunks()
         fits = isinstance(chunks, tuple | list) and len(chunks) == len(self.shape)
-        if fits and all(isinstance(length, int | np.integer) for length in chunks):
+        if fits and all(isinstance(n, int | np.integer) and n > 0 for n in chunks):
             return tuple(int(length) for length in chunks)
         return None
 
-    def _chunks(self) -> object:
-        encoding = getattr(self.array, "encoding", {})
-        return getattr(self.array, "chunks", None) or encoding.get("chunksizes")
+    @property
+    def may_hide(self) -> bool:
+        """Whether it may hide entries of its own: if it reads as a masked array."""
+        for length in (0, 1):
+            try:
+                sample = self._fetch((slice(0, length),) * len(self.shape))
+            except Exception:
+                # Not every reader takes an empty slice. Real faults show in a pass.
+                continue
+            return np.ma.isMaskedArray(sample)
+        return False
 
     def read(self, window: Window) -> tuple[Any, np.ndarray | None]:
         """A block's values, and the entries that it hides, if there are any."""
         where = f"Reading {self.name}{describe(window)}"
         try:
-            raw = self.array[window]
-            raw = raw if native_backend(raw) else np.asanyarray(raw)
+            raw = self._fetch(window)
         except Exception as error:
             raise OSError(f"{where} failed: {error!r}") from error
         if tuple(raw.shape) != tuple(part.stop - part.start for part in window):
@@ -65,61 +69,90 @@ class Container:
         values = raw.data if np.ma.isMaskedArray(raw) else raw
         return values, raw.mask if np.ma.is_masked(raw) else None
 
+    def part(self, window: Window) -> "Container":
+        """The same for one window of it, which stays unread."""
+        return Container(_Window(self, window), self.name)
+
+    def _chunks(self) -> object:
+        return getattr(self.array, "chunks", None)
+
+    def _fetch(self, window: Window) -> Any:
+        raw = self.array[window]
+        return raw if native_backend(raw) else np.asanyarray(raw)
+
+
+class _Window:
+    def __init__(self, container: Container, window: Window) -> None:
+        self._container, self._origin = container, [part.start for part in window]
+        self.shape = tuple(part.stop - part.start for part in window)
+
+    def __getitem__(self, window: Window) -> Any:
+        return self._container._fetch(shifted(window, self._origin))
+
 
 class Strided(Container):
     """A NumPy, torch or JAX array. A memmap is one too, but is not in memory."""
+
+    reorders = True
 
     @property
     def in_memory(self) -> bool:  # type: ignore[override]
         return not isinstance(self.array, np.memmap)
 
     @property
-    def may_hide(self) -> bool:  # type: ignore[override]
+    def may_hide(self) -> bool:
         return np.ma.is_masked(self.array)
 
     @property
     def order(self) -> tuple[int, ...]:
         return storage_order(self.array)
 
+    def part(self, window: Window) -> Container:
+        # A view, so that a task which is sent elsewhere takes only its own entries.
+        return replace(self, array=self._fetch(window), labels=None)
+
+    def _fetch(self, window: Window) -> Any:
+        # Slicing copies a JAX array, even if it takes all of it.
+        return self.array if window == whole(self.shape) else self.array[window]
+
 
 class DaskArray(Container):
+    reorders = True
+
+    @property
+    def may_hide(self) -> bool:
+        return np.ma.isMaskedArray(self.array._meta)
+
     def _chunks(self) -> object:
         return [max(lengths) for lengths in self.array.chunks]
 
-
-def open_container(value: Any, name: str, labels: Labels | None = None) -> Container:
-    """Choose the adapter for the argument called `name`."""
-    if _is_a(value, "xarray", "DataArray"):
-        lazy = value.chunks is None and not getattr(value.variable, "_in_memory", True)
-        inner = value.variable if lazy else value.data
-        return open_container(inner, name, _xarray_labels(value))
-    if hasattr(value, "todense") or "sparse" in str(getattr(value, "layout", "")):
-        raise TypeError(f"{name} is sparse; convert it to a dense array first.")
-    if isinstance(value, np.ndarray) or native_backend(value):
-        return Strided(value, name, labels)
-    if _is_a(value, "dask.array", "Array"):
-        if np.isnan(value.shape).any():
-            raise ValueError(f"{name}'s shape is unknown; call compute_chunk_sizes().")
-        return DaskArray(value, name, labels)
-    if all(hasattr(value, part) for part in ("shape", "dtype", "__getitem__")):
-        return Container(value, name, labels)
-    try:
-        return Strided(np.asarray(value), name)
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"{name} must be an array, or nested lists of equal lengths ({error})."
-        ) from error
+    def _fetch(self, window: Window) -> Any:
+        raw = self.array[window].compute()
+        return raw if native_backend(raw) else np.asanyarray(raw)
 
 
-def _is_a(value: object, module: str, kind: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
+class NetCDFVariable(Container):
+    @property
+    def may_hide(self) -> bool:
+        return bool(self.array.mask)
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        # Its attributes are the file's, so one called "order" says nothing of this.
+        return tuple(range(len(self.shape)))
+
+    def _chunks(self) -> object:
+        return self.array.chunking()
 
 
-def _xarray_labels(array: Any) -> Labels:
-    coords = {dim: array[dim] for dim in array.dims if dim in array.coords}
-    return tuple(
-        (dim, coords[dim].to_numpy().copy(), dict(coords[dim].attrs))
-        if dim in coords
-        else (dim, None, {})
-        for dim in array.dims
-    )
+class UnloadedVariable(Container):
+    """An xarray variable in a file, without Dask. It marks its gaps with NaN."""
+
+    reorders, may_hide = True, False
+
+    def _chunks(self) -> object:
+        # Only this entry goes by name, and so still holds after a transposition.
+        named = self.array.encoding.get("preferred_chunks")
+        if named:
+            return [named.get(dim, 1) for dim in self.array.dims]
+        return self.array.encoding.get("chunksizes", self.array.encoding.get("chunks"))

@@ -8,25 +8,20 @@ import numpy as np
 import tensorly as tl
 from tensorly.tucker_tensor import TuckerTensor
 
-from .._backend import Array, backend_for, native_backend, to_host
+from .._backend import Array, backend_for, native_backend
 from .._linalg import double
+from .._model.labels import Labels
 from .._operands.base import Operand
-from .._operands.blocks import Window
+from .._operands.blocks import whole
 from .._operands.compressed import Compressed
 from .._operands.dense import Dense
-from .._operands.entries import (
-    Entries,
-    boolean_mask,
-    in_safe_range,
-    to_backend,
-    to_entries,
-    values_of,
-    working_dtype,
-)
+from .._operands.entries import in_safe_range, to_backend, values_of, working_dtype
 from .._operands.streamed import Reader, Streamed
 from ..result import CompressedTensor
 from . import budget as memory
-from .containers import Container, DaskArray, Labels, open_container
+from .containers import DaskArray
+from .masks import Mask, Observations, open_mask
+from .recognize import open_container
 
 
 @dataclass(frozen=True)
@@ -35,7 +30,7 @@ class Source:
 
     #: A Container, or a CompressedTensor.
     tensor: Any
-    mask: Container | None
+    mask: Mask | None
     shape: tuple[int, ...]
     dtype: str
     backend: str
@@ -54,44 +49,31 @@ class Source:
     def is_compressed(self) -> bool:
         return isinstance(self.tensor, CompressedTensor)
 
-    def load(self, needs: memory.Needs, verbose: bool = False) -> Operand:
-        """Make the operand, on the active backend."""
+    def load(
+        self, needs: memory.Needs, verbose: bool = False, survey: bool = True
+    ) -> Operand:
+        """Make the operand, on the active backend.
+
+        A source that may have gaps is read as far as the first, to see if it has any.
+        Without that `survey` it is taken to have them.
+        """
         if self.is_compressed:
             return _compressed_operand(self.tensor, self.dtype)
+        data = Observations(self.tensor, self.mask, self.dtype)
         if self.budget is not None:
             memory.check_budget(needs, self.budget, self.itemsize)
             size = math.prod(self.shape)
             fits = memory.fits_whole(size, needs, self.budget, self.itemsize)
             if isinstance(self.tensor, DaskArray) or not fits:
-                return self._streamed(needs, self.budget, verbose)
-        values, observed = self._observe(tuple(slice(0, n) for n in self.shape))
-        observed = None if observed is None or observed.all() else observed
-        return in_safe_range(to_entries(values, observed, self.dtype))
+                streamed = self._streamed(data, needs, self.budget, verbose)
+                if self.may_have_gaps and (not survey or streamed.finds_gaps()):
+                    streamed.reader = replace(streamed.reader, gaps=True)
+                return streamed
+        return in_safe_range(data.read(whole(self.shape)))
 
-    def _observe(self, window: Window) -> tuple[Array, Array | None]:
-        """A block's values, and where neither the tensor nor the mask hides them."""
-        values, hidden = self.tensor.read(window)
-        observed = None if hidden is None else ~hidden
-        if self.mask is not None:
-            given, unknown = self.mask.read(window)
-            given = boolean_mask(given if unknown is None else given * ~unknown)
-            observed = given if observed is None else observed & to_host(given)
-        return values, observed
-
-    def read(self, window: Window, axes: tuple[int, ...]) -> Entries:
-        values, observed = self._observe(window)
-        if observed is not None and not self.may_have_gaps:
-            raise ValueError("tensor gives masked values when read; pass a mask too.")
-        if observed is None and self.may_have_gaps:
-            observed = np.ones(values.shape, bool)
-        return to_entries(values, observed, self.dtype, axes)
-
-    def of_chunk(self, tensor: Any, mask: Any = None) -> "Source":
-        mask = None if mask is None else open_container(mask, "mask")
-        data = open_container(tensor, "tensor")
-        return replace(self, tensor=data, mask=mask, shape=data.shape)
-
-    def _streamed(self, needs: memory.Needs, budget: int, verbose: bool) -> Streamed:
+    def _streamed(
+        self, data: Observations, needs: memory.Needs, budget: int, verbose: bool
+    ) -> Streamed:
         tensor, lazy = self.tensor, isinstance(self.tensor, DaskArray)
         order, chunks = tensor.order, tensor.chunks
         shape = chunks if lazy else self.shape
@@ -99,12 +81,11 @@ class Source:
         reader = Reader(self.backend, self.dtype, order, block)
         if not lazy:
             device = tensor.array if native_backend(tensor.array) else None
-            return Streamed(self, reader, verbose, device)
+            return Streamed(data, reader, verbose, device)
         from .._operands.cluster import DaskStreamed
+        from .chunks import split
 
-        arrays = [part.array for part in (tensor, self.mask) if part is not None]
-        bare = replace(self, tensor=None, mask=None, labels=None)
-        return DaskStreamed(bare, arrays, reader, verbose)
+        return DaskStreamed(data, reader, verbose, *split(data, False))
 
 
 def open_source(
@@ -121,10 +102,12 @@ def open_source(
         return _open_compressed(tensor, mask)
     data = open_container(tensor, "tensor")
     dtype, shape = working_dtype(data.array), _checked_shape(data.shape)
-    mask = None if mask is None else _open_mask(mask, data)
+    mask = None if mask is None else open_mask(mask, data)
     budget = budget or (None if data.in_memory else memory.DEFAULT_BUDGET)
     backend, gaps = backend_for(data.array), mask is not None or data.may_hide
-    return Source(data, mask, shape, dtype, backend, budget, data.labels, gaps)
+    named = data.labels and all(label.name is not None for label in data.labels)
+    labels = data.labels if named else None
+    return Source(data, mask, shape, dtype, backend, budget, labels, gaps)
 
 
 def _checked_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -135,17 +118,6 @@ def _checked_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     if 0 in shape:
         raise ValueError(f"tensor is empty (shape {shape}); every mode needs an entry.")
     return shape
-
-
-def _open_mask(value: Any, tensor: Container) -> Container:
-    names = [name for name, _, _ in tensor.labels or ()]
-    if names and set(getattr(value, "dims", ())) == set(names):
-        value = value.transpose(*names)
-    mask = open_container(value, "mask")
-    working_dtype(mask.array, "mask")
-    if mask.shape != tensor.shape:
-        raise ValueError(f"mask has shape {mask.shape}; give it shape {tensor.shape}.")
-    return mask
 
 
 def _open_compressed(tensor: CompressedTensor | TuckerTensor, mask: Any) -> Source:

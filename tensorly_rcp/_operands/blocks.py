@@ -52,8 +52,9 @@ class Totals:
 
     def __init__(self) -> None:
         self._parts: dict[tuple[int, tuple[int, ...]], np.ndarray] = {}
-        #: The norm of the blocks, on a pass that measures it.
-        self.norm = 0.0
+        #: On a pass that measures them: the norm of the values as they were read,
+        #: and the weighted energy of the blocks as the kernel saw them.
+        self.norm = self.energy = 0.0
 
     def add(self, shares: Shares) -> None:
         for result, (values, offset) in enumerate(shares):
@@ -61,6 +62,7 @@ class Totals:
 
     def merge(self, other: "Totals") -> None:
         self.norm = math.hypot(self.norm, other.norm)
+        self.energy += other.energy
         for key, values in other._parts.items():
             self._add(key, values)
 
@@ -116,6 +118,14 @@ def windows(
             slice(start, min(start + block[mode], shape[mode]))
             for mode, start in sorted(zip(order, corner))
         )
+
+
+def whole(shape: Sequence[int]) -> Window:
+    return tuple(slice(0, length) for length in shape)
+
+
+def shifted(window: Window, origin: Sequence[int]) -> Window:
+    return tuple(slice(w.start + n, w.stop + n) for w, n in zip(window, origin))
 
 
 def restrict(factors: Iterable[Array], window: Window) -> Factors:

@@ -1,59 +1,78 @@
 """A Dask array. Each pass is one task per chunk, summed in a tree on the workers."""
 
 import sys
-from collections.abc import Sequence
-from typing import Any
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import dask
-import dask.array
-import numpy as np
+from dask.delayed import Delayed
 
 from .._progress import progress
 from .blocks import Kernel, Totals, Window, describe
-from .streamed import Reader, Streamed
+from .streamed import Readable, Reader, Streamed
 
 _FAN_IN = 8
+
+
+class Chunk(NamedTuple):
+    window: Window
+    #: The keys in the graph whose values `open` makes the chunk of.
+    keys: tuple[Any, ...]
+    open: Callable[..., Readable]
 
 
 class DaskStreamed(Streamed):
     """Runs on whichever scheduler the caller has configured."""
 
     def __init__(
-        self, source: Any, arrays: list[Any], reader: Reader, verbose: bool
+        self,
+        source: Readable,
+        reader: Reader,
+        verbose: bool,
+        graph: dict[Any, Any],
+        chunks: list[Chunk],
     ) -> None:
-        """`source.of_chunk` makes a Readable from one chunk of each of `arrays`."""
         super().__init__(source, reader, verbose)
-        chunks = arrays[0].chunks
-        edges = [np.cumsum((0, *lengths)).tolist() for lengths in chunks]
-        grids = [
-            dask.array.asarray(a, chunks=chunks).rechunk(chunks).to_delayed()
-            for a in arrays
-        ]
-        self._chunks = [
-            (_window(edges, index), [grid[index] for grid in grids])
-            for index in np.ndindex(*grids[0].shape)
-        ]
+        self._graph, self._chunks = graph, chunks
 
     def _pass(self, kernel: Kernel, label: str) -> Totals:
-        # One node holds the factors, so they travel once per worker, not per chunk.
-        job = dask.delayed(_Job(self.source, self.reader, kernel), traverse=False)
-        tasks = [
-            dask.delayed(_visit)(job, [part.start for part in window], *parts)
-            for window, parts in self._chunks
-        ]
-        while len(tasks) > 1:
-            groups = [tasks[i : i + _FAN_IN] for i in range(0, len(tasks), _FAN_IN)]
-            tasks = [dask.delayed(_merge)(*group) for group in groups]
+        return self._run(partial(self.reader.visit, kernel), self._chunks, label)
+
+    def finds_gaps(self) -> bool:
+        # Most data with gaps has some in every chunk, so ask the first one alone.
+        job = partial(_survey, self.reader)
+        batches = filter(None, (self._chunks[:1], self._chunks[1:]))
+        return any(self._run(job, part, "survey").results()[0] for part in batches)
+
+    def _run(
+        self, job: Callable[..., Totals], chunks: list[Chunk], label: str
+    ) -> Totals:
         try:
-            return self._compute(tasks[0], f"pass: {label}")
+            return self._compute(self._task(job, chunks), f"pass: {label}")
         except Exception as error:
-            window = None if hasattr(error, "from_visit") else self._unreadable_chunk()
+            window = None if hasattr(error, "from_visit") else self._unreadable(chunks)
             if window is None:
                 raise
             message = f"Reading tensor{describe(window)} failed: {error!r}"
             raise OSError(message) from error
 
-    def _compute(self, task: Any, label: str) -> Totals:
+    def _task(self, job: Callable[..., Totals], chunks: list[Chunk]) -> Delayed:
+        """One layer for all tasks: Dask's cost grows with the square of the layers."""
+        name = f"pass-{uuid.uuid4().hex}"
+        # One node holds the factors, so they travel once per worker, not per chunk.
+        graph = self._graph | {name: (partial(_identity, job),)}
+        keys = [(name, 0, index) for index in range(len(chunks))]
+        for key, chunk in zip(keys, chunks):
+            graph[key] = (partial(_visit, chunk.open, chunk.window), name, *chunk.keys)
+        while len(keys) > 1:
+            groups = [keys[i : i + _FAN_IN] for i in range(0, len(keys), _FAN_IN)]
+            keys = [(name, keys[0][1] + 1, index) for index in range(len(groups))]
+            graph.update((key, (_merge, *group)) for key, group in zip(keys, groups))
+        return Delayed(keys[0], graph)
+
+    def _compute(self, task: Delayed, label: str) -> Totals:
         if not self.verbose:
             return task.compute()
         client = _active_client()
@@ -70,35 +89,50 @@ class DaskStreamed(Streamed):
             advance()
         return future.result()
 
-    def _unreadable_chunk(self) -> Window | None:
+    def _unreadable(self, suspects: list[Chunk]) -> Window | None:
         """Find a chunk that fails by bisection, since Dask's errors do not name it."""
-        suspects = self._chunks
         while len(suspects) > 1:
-            half = len(suspects) // 2
-            suspects = (
-                suspects[half:] if _readable(suspects[:half]) else suspects[:half]
+            first, second = (
+                suspects[: len(suspects) // 2],
+                suspects[len(suspects) // 2 :],
             )
-        return None if _readable(suspects) else suspects[0][0]
+            suspects = second if self._readable(first) else first
+        return None if self._readable(suspects) else suspects[0].window
+
+    def _readable(self, chunks: list[Chunk]) -> bool:
+        try:
+            self._task(_discard, chunks).compute()
+        except Exception:
+            return False
+        return True
 
 
-class _Job:
-    """Opaque to Dask, which would otherwise take a dataclass or a partial apart."""
-
-    def __init__(self, source: Any, reader: Reader, kernel: Kernel) -> None:
-        self.source, self.reader, self.kernel = source, reader, kernel
+def _identity(job: Callable[..., Totals]) -> Callable[..., Totals]:
+    return job
 
 
-def _window(edges: list[list[int]], index: tuple[int, ...]) -> Window:
-    return tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, index))
-
-
-def _visit(job: _Job, origin: Sequence[int], *parts: Any) -> Totals:
+def _visit(
+    opener: Callable[..., Readable],
+    window: Window,
+    job: Callable[..., Totals],
+    *parts: Any,
+) -> Totals:
     try:
-        return job.reader.visit(job.kernel, job.source.of_chunk(*parts), origin)
+        return job(opener(*parts), [part.start for part in window])
     except Exception as error:
         # The chunk was read, and the error already says where it arose.
         vars(error)["from_visit"] = True
         raise
+
+
+def _survey(reader: Reader, part: Readable, origin: Sequence[int]) -> Totals:
+    totals = Totals()
+    totals.add([(reader.finds_gaps(part), ())])
+    return totals
+
+
+def _discard(part: Readable, origin: Sequence[int]) -> Totals:
+    return Totals()
 
 
 def _merge(*parts: Totals) -> Totals:
@@ -107,14 +141,6 @@ def _merge(*parts: Totals) -> Totals:
     for part in parts:
         totals.merge(part)
     return totals
-
-
-def _readable(chunks: Sequence[tuple[Window, Any]]) -> bool:
-    try:
-        dask.compute(*[dask.delayed(len)(parts) for _, parts in chunks])
-    except Exception:
-        return False
-    return True
 
 
 def _active_client() -> Any:

@@ -24,6 +24,8 @@ Entries = Dense | Masked
 # Norms within 2**±n can be squared, and products of them formed, without leaving
 # the range of the type.
 _SAFE_EXPONENT = {"float32": 36, "complex64": 36, "float64": 100, "complex128": 100}
+# The same for the mean weight, which multiplies those squares.
+_SAFE_WEIGHT = {"float32": 50, "complex64": 50, "float64": 200, "complex128": 200}
 _MASK_REMEDY = "pass mask=np.isfinite(tensor) to treat them as missing"
 
 
@@ -56,24 +58,23 @@ def to_backend(
 def to_entries(
     raw: Any, mask: Any, dtype: str, axes: tuple[int, ...] | None = None
 ) -> Entries:
-    """Wrap raw entries and an optional mask, whose hidden values are dropped."""
+    """Wrap raw entries, and any Booleans or weights. Hidden values are dropped."""
     values = to_backend(raw, dtype, axes or storage_order(raw))
     if mask is None:
         return values
-    observed = to_backend(boolean_mask(mask), "bool", values.axes, values.array)
-    kept = tl.where(observed.array, values.array, tl.zeros_like(values.array[..., :1]))
+    kind = "bool" if dtype_name(mask) == "bool" else np.finfo(dtype).dtype.name
+    with np.errstate(over="ignore"):
+        observed = to_backend(mask, kind, values.axes, values.array)
+    seen = observed.array if kind == "bool" else observed.array > 0
+    kept = tl.where(seen, values.array, tl.zeros_like(values.array[..., :1]))
     return Masked(Dense(cast(kept, dtype), values.axes), observed)
 
 
-def boolean_mask(mask: Any) -> Array:
-    if dtype_name(mask) == "bool":
-        return mask
-    if not ((mask == 0) | (mask == 1)).all():
-        raise ValueError(
-            "mask must hold only True or 1 (observed) and False or 0 (hidden); "
-            "weights are not supported."
-        )
-    return mask == 1
+def as_masked(entries: Entries) -> Masked:
+    if isinstance(entries, Masked):
+        return entries
+    everything = adopt(np.ones(entries.array.shape, bool), entries.like)
+    return Masked(entries, Dense(everything, entries.axes))
 
 
 def values_of(entries: Entries) -> Dense:
@@ -135,5 +136,19 @@ def rescaled(entries: Entries, scale: float) -> Entries:
     return Dense(entries.array * half * half, entries.axes, scale)
 
 
+def check_weights(energy: float, norm: float, like: Array) -> None:
+    """Refuse weights that take the weighted `energy` far from the square of `norm`."""
+    limit = 2.0 ** _SAFE_WEIGHT[dtype_name(like)]
+    if norm and not 1 / limit <= energy / norm**2 <= limit:
+        raise ValueError(
+            f"mask holds weights too large or too small for {dtype_name(like)} data; "
+            "divide them by the largest."
+        )
+
+
 def in_safe_range(entries: Entries) -> Entries:
-    return rescaled(entries, scale_for(checked_norm(entries), entries.like))
+    norm = checked_norm(entries)
+    entries = rescaled(entries, scale_for(norm, entries.like))
+    with np.errstate(all="ignore"):
+        check_weights(entries.energy, norm / entries.scale, entries.like)
+    return entries

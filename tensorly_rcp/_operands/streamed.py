@@ -13,16 +13,20 @@ from .._backend import Array, adopt, use
 from .._linalg import Factors, constant
 from .._progress import progress
 from .base import Operand
-from .blocks import Blocked, Kernel, Shares, Totals, Window, restrict, windows
-from .entries import Entries, checked_norm, rescaled, scale_for
+from .blocks import Blocked, Kernel, Shares, Totals, Window, restrict, shifted, windows
+from .entries import (
+    Entries,
+    as_masked,
+    check_weights,
+    checked_norm,
+    rescaled,
+    scale_for,
+)
 
 
 class Readable(Protocol):
     @property
     def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def may_have_gaps(self) -> bool: ...
 
     def read(self, window: Window, axes: tuple[int, ...]) -> Entries: ...
 
@@ -35,8 +39,12 @@ class Reader:
     dtype: str
     axes: tuple[int, ...]
     block: tuple[int, ...]
+    #: Whether any block has gaps or weights. Then a kernel gets each as Masked.
+    gaps: bool = False
     #: None until a first pass has checked the entries and measured their norm.
     scale: float | None = None
+    #: None until a pass at that scale has measured it.
+    energy: float | None = None
     fill: Factors | None = None
 
     def visit(
@@ -51,20 +59,32 @@ class Reader:
         # Until the scale is known a kernel may overflow; that pass is then repeated.
         with use(self.backend), np.errstate(all="ignore"):
             for local in windows(part.shape, self.block, self.axes):
-                block = part.read(local, self.axes)
-                window = tuple(
-                    slice(w.start + n, w.stop + n) for w, n in zip(local, origin)
-                )
-                if self.scale is None:
-                    norm = checked_norm(block, [w.start for w in window])
-                    totals.norm = math.hypot(totals.norm, norm)
-                totals.add(kernel(self._prepare(block, window), window))
+                window = shifted(local, origin)
+                block = self._prepare(part.read(local, self.axes), window, totals)
+                totals.add(kernel(block, window))
                 del block
                 advance()
         return totals
 
-    def _prepare(self, block: Entries, window: Window) -> Operand:
+    def finds_gaps(self, part: Readable) -> bool:
+        with use(self.backend):
+            blocks = windows(part.shape, self.block, self.axes)
+            return any(part.read(window, self.axes).has_gaps for window in blocks)
+
+    def _prepare(self, block: Entries, window: Window, totals: Totals) -> Operand:
+        if self.gaps:
+            block = as_masked(block)
+        elif block.has_gaps:
+            raise ValueError(
+                "tensor gives masked values for only some of its blocks; pass "
+                "mask=True to have them all searched for."
+            )
+        if self.scale is None:
+            norm = checked_norm(block, [part.start for part in window])
+            totals.norm = math.hypot(totals.norm, norm)
         block = rescaled(block, self.scale or 1.0)
+        if self.energy is None:
+            totals.energy += block.energy
         return block if self.fill is None else block.filled(restrict(self.fill, window))
 
 
@@ -77,9 +97,11 @@ class Streamed(Blocked):
         self, source: Readable, reader: Reader, verbose: bool, device: Array = None
     ) -> None:
         self.source, self.reader, self.verbose = source, reader, verbose
-        self.has_gaps = source.may_have_gaps
         self._like = adopt(np.zeros(1, reader.dtype), device)
-        self._norm = math.nan
+
+    @property
+    def has_gaps(self) -> bool:  # type: ignore[override]
+        return self.reader.gaps and self.reader.fill is None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,16 +123,23 @@ class Streamed(Blocked):
 
     @property
     def energy(self) -> float:
-        scale = self.scale
-        return (self._norm / scale) ** 2
+        if self.reader.energy is None:
+            self.sum_blocks(_nothing, "norm")
+        return self.reader.energy or 0.0
+
+    def finds_gaps(self) -> bool:
+        """Read as far as the first entry that is hidden or weighted."""
+        return self.reader.finds_gaps(self.source)
 
     def sum_blocks(self, kernel: Kernel, label: str) -> list[np.ndarray]:
         totals = self._pass(kernel, label)
         if self.reader.scale is None:
-            self._norm = totals.norm
-            self.reader = replace(self.reader, scale=scale_for(totals.norm, self.like))
-            if self.reader.scale != 1:
+            norm, scale = totals.norm, scale_for(totals.norm, self.like)
+            self.reader = replace(self.reader, scale=scale)
+            if scale != 1:
                 totals = self._pass(kernel, label)
+            check_weights(totals.energy, norm / scale, self.like)
+            self.reader = replace(self.reader, energy=totals.energy)
         return totals.results()
 
     def _pass(self, kernel: Kernel, label: str) -> Totals:
@@ -122,9 +151,8 @@ class Streamed(Blocked):
     def filled(self, factors: Factors) -> "Streamed":
         if not self.has_gaps:
             return self
-        filled = copy.copy(self)
-        filled.reader = replace(self.reader, scale=self.scale, fill=list(factors))
-        filled.has_gaps = False
+        scale, filled = self.scale, copy.copy(self)
+        filled.reader = replace(self.reader, scale=scale, fill=list(factors))
         return filled
 
     def mttkrps(

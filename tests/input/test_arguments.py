@@ -32,7 +32,10 @@ BAD_OPTIONS = {
     "n_refine": [-1],
     "mask": [
         np.ones((24, 20)),
-        np.full(SHAPE, 0.5),
+        np.full(SHAPE, -0.5),
+        np.full(SHAPE, np.inf),
+        np.full(SHAPE, 1j),
+        np.ones((1, *SHAPE)),
         np.zeros(SHAPE),
         np.full(SHAPE, np.nan),
         "yes",

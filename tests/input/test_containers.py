@@ -4,14 +4,17 @@ import dask.array
 import h5py
 import numpy as np
 import pytest
+import pyttb
 import tensorly as tl
 import xarray
 import zarr
 
-from tensorly_rcp._input.containers import open_container
+from tensorly_rcp._input.recognize import open_container
 from tensorly_rcp._input.source import open_source
+from tensorly_rcp._operands.blocks import whole
 from tensorly_rcp._operands.entries import working_dtype
 from tests.helpers import CountingSource, host
+from tests.input.files import netcdf
 
 VALUES = np.arange(120, dtype="float32").reshape(4, 5, 6)
 HIDDEN = VALUES % 7 == 0
@@ -20,8 +23,10 @@ CHUNKS, DIMS = (2, 3, 4), ("time", "y", "x")
 
 
 def on_backend(name):
-    with tl.backend_context(name):
-        return tl.tensor(VALUES)
+    tl.set_backend(name)
+    array = tl.tensor(VALUES)
+    tl.set_backend("numpy")
+    return array
 
 
 def memmap(path):
@@ -32,6 +37,15 @@ def memmap(path):
 def hdf5(path):
     file = h5py.File(path / "a.h5", "w", driver="core", backing_store=False)
     return file.create_dataset("a", data=VALUES, chunks=CHUNKS)
+
+
+def unloaded(path, suffix):
+    data, path = xarray.Dataset({"a": (DIMS[::-1], VALUES.T)}), path / f"a.{suffix}"
+    if suffix == "nc":
+        data.to_netcdf(path, encoding={"a": {"chunksizes": CHUNKS[::-1]}})
+        return xarray.open_dataset(path)["a"].T
+    data.to_zarr(path, encoding={"a": {"chunks": CHUNKS[::-1]}}, consolidated=False)
+    return xarray.open_zarr(path, chunks=None, consolidated=False)["a"].T
 
 
 #: How to make each kind, and where its answers differ from those of a plain source.
@@ -49,6 +63,29 @@ KINDS = {
     ),
     "reader": (lambda _: CountingSource(VALUES), {}),
     "dask": (lambda _: dask.array.from_array(VALUES, CHUNKS), {"chunks": CHUNKS}),
+    "masked dask": (
+        lambda _: dask.array.from_array(MASKED, CHUNKS),
+        {"chunks": CHUNKS, "may_hide": True},
+    ),
+    "masked reader": (lambda _: CountingSource(MASKED), {"may_hide": True}),
+    "list of masked": (lambda _: list(MASKED), {"in_memory": True, "may_hide": True}),
+    "pyttb": (lambda _: pyttb.tensor(VALUES), {"in_memory": True, "order": (2, 1, 0)}),
+    "netcdf": (
+        lambda path: netcdf(path, MASKED, DIMS, CHUNKS, encoding="utf-8", order="F"),
+        {"chunks": CHUNKS, "names": DIMS, "may_hide": True},
+    ),
+    "xarray over netcdf": (
+        lambda path: unloaded(path, "nc"),
+        {"chunks": CHUNKS, "names": DIMS},
+    ),
+    "xarray over zarr": (
+        lambda path: unloaded(path, "zarr"),
+        {"chunks": CHUNKS, "names": DIMS},
+    ),
+    "xarray variable": (
+        lambda _: xarray.Variable(DIMS, VALUES),
+        {"in_memory": True, "names": DIMS},
+    ),
     "xarray": (
         lambda _: xarray.DataArray(VALUES, dims=DIMS),
         {"in_memory": True, "names": DIMS},
@@ -76,6 +113,8 @@ def test_contract(kind, tmp_path):
     np.testing.assert_equal(hidden, HIDDEN[window] if expected["may_hide"] else None)
     shown = True if hidden is None else ~hidden
     np.testing.assert_array_equal(host(values) * shown, VALUES[window] * shown)
+    again, also_hidden = container.part(window).read(whole(values.shape))
+    np.testing.assert_equal((host(again), also_hidden), (host(values), hidden))
 
 
 def test_labels_hold_names_coordinates_and_units():

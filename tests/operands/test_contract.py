@@ -29,8 +29,9 @@ def make(kind, tensor, backend):
     dtype = tensor.dtype.name
     if kind in ("streamed", "dask"):
         chunked = dask.array.from_array(tensor, ((1, 4), (4,), (4, 2), (3,)))
-        source = open_source(chunked if kind == "dask" else tensor)
-        return source._streamed(Needs(0, 1), 5000, False), tensor
+        budget = Needs(0, 1).total(tensor.itemsize)
+        source = open_source(chunked if kind == "dask" else tensor, None, budget)
+        return source.load(Needs(0, 1)), tensor
     dense = to_entries(tensor, None, dtype, (2, 0, 3, 1))
     if kind == "compressed":
         basis = np.linalg.qr(planted((9, 5), 5, dtype=tensor.dtype)[0])[0]

@@ -1,0 +1,113 @@
+"""Match labels: a mask's to the tensor's, and the tensor's to a model's."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._model.labels import Labels
+from .containers import Container
+
+
+def aligned(mask: Container, tensor: Container) -> tuple[Container, tuple[int, ...]]:
+    """The mask in the order of the tensor's coordinates, and the mode of each axis."""
+    modes = _modes(mask, tensor)
+    if mask.labels and tensor.labels:
+        for axis, mode in enumerate(modes):
+            (name, wanted, _), given = tensor.labels[mode], mask.labels[axis].values
+            if wanted is not None and given is not None:
+                what = f"axis {mode}" if name is None else f"coordinate {name!r}"
+                mask = _reordered(mask, axis, given, wanted, what)
+    if any(n not in (1, tensor.shape[mode]) for n, mode in zip(mask.shape, modes)):
+        raise _mismatch(mask, tensor)
+    return mask, modes
+
+
+def check_labels(tensor: Labels | None, model: Labels | None, samples: int) -> None:
+    """Refuse new data whose modes, but for that of the `samples`, are other ones."""
+    for mode, (given, wanted) in enumerate(zip(tensor or (), model or ())):
+        if mode == samples:
+            continue
+        if given.name != wanted.name:
+            raise ValueError(
+                f"tensor has dimension {given.name!r} as mode {mode}, where cp has "
+                f"{wanted.name!r}; transpose or rename it, or pass it without labels."
+            )
+        if given.values is None or wanted.values is None:
+            continue
+        if not _same_coordinate(given.values, wanted.values):
+            raise ValueError(
+                f"tensor and cp differ in their coordinate {given.name!r}; select the "
+                "model's values in its order, or pass tensor without labels."
+            )
+
+
+def _mismatch(mask: Container, tensor: Container) -> ValueError:
+    return ValueError(
+        f"mask has shape {mask.shape}; give it the tensor's shape, {tensor.shape}, or "
+        "one that broadcasts to it."
+    )
+
+
+def _modes(mask: Container, tensor: Container) -> tuple[int, ...]:
+    """By name if the tensor has all of the mask's names; otherwise as NumPy does."""
+    own, names = (
+        [label.name for label in part.labels or ()] for part in (mask, tensor)
+    )
+    if own and all(n is not None and own.count(n) == names.count(n) == 1 for n in own):
+        return tuple(names.index(name) for name in own)
+    modes = tuple(range(len(tensor.shape) - len(mask.shape), len(tensor.shape)))
+    if len(mask.shape) > len(tensor.shape):
+        raise _mismatch(mask, tensor)
+    for name, mode in zip(own, modes):
+        if name is not None and name in names and names[mode] != name:
+            raise ValueError(
+                f"mask has dimensions {tuple(own)} and tensor has {tuple(names)}, so "
+                f"{name!r} cannot be matched; rename the mask's to the tensor's."
+            )
+    return modes
+
+
+def _reordered(
+    mask: Container, axis: int, given: np.ndarray, wanted: np.ndarray, what: str
+) -> Container:
+    if _same_coordinate(given, wanted):
+        return mask
+    have, want = _keys(given, wanted)
+    places = {key: place for place, key in enumerate(have)}
+    if len(places) < len(have) or not places.keys() >= set(want) or not mask.reorders:
+        raise ValueError(
+            f"mask and tensor differ in their {what}; give the mask each of the "
+            "tensor's values once and in the same order, or pass it without labels."
+        )
+    index = _as_slice(np.array([places[key] for key in want]))
+    return replace(mask, array=mask.array[(*[slice(None)] * axis, index)])
+
+
+def _as_slice(index: np.ndarray) -> slice | np.ndarray:
+    """A slice where one will do, since it copies nothing."""
+    steps = set(np.diff(index).tolist()) or {1}
+    if len(steps) > 1 or 0 in steps:
+        return index
+    (step,) = steps
+    stop = int(index[-1]) + step
+    return slice(int(index[0]), None if stop < 0 else stop, step)
+
+
+def _same_coordinate(first: np.ndarray, second: np.ndarray) -> bool:
+    left, right = _keys(first, second)
+    return left == right
+
+
+def _keys(first: np.ndarray, second: np.ndarray) -> list[list[object]]:
+    """Both coordinates as lists whose items are equal if they mean the same."""
+    pair, kinds = [first, second], first.dtype.kind + second.dtype.kind
+    if kinds == "ff":
+        # One file may store in single precision what another stores in double.
+        pair = [a.astype(min(first.dtype, second.dtype)) for a in pair]
+    elif kinds in ("MM", "mm"):
+        pair = [a.astype(np.result_type(first, second)) for a in pair]
+    return [[None if _is_nan(key) else key for key in a.tolist()] for a in pair]
+
+
+def _is_nan(key: object) -> bool:
+    return isinstance(key, float) and key != key
