@@ -8,7 +8,7 @@ from ._fit import fit
 from ._fit.options import check_options, read_keywords
 from ._input import arguments as check
 from ._input.source import open_source
-from .result import labelled
+from .result import Report, labelled
 
 
 def randomized_parafac(
@@ -108,7 +108,8 @@ def randomized_parafac(
         components come largest first, and each vector's largest entry is positive
         except in the last unconstrained mode. It keeps an xarray tensor's labels.
     errors : list of float
-        Only if `return_errors` is true.
+        Only if `return_errors` is true. A fit that stops of itself before its second
+        iteration repeats its last error, so that there are two, as in TensorLy.
 
     Examples
     --------
@@ -146,4 +147,12 @@ def randomized_parafac(
     return_errors = check.flag(return_errors, "return_errors")
     with _backend.use(source.backend):
         cp = labelled(next(fit(source, options, [options.rank])).model, source.labels)
-    return (cp, list(cp.report.errors)) if return_errors else cp
+    return (cp, _error_log(cp.report)) if return_errors else cp
+
+
+def _error_log(report: Report) -> list[float]:
+    errors = list(report.errors)
+    # TensorLy never converges before its second iteration, and TLViz relies on that.
+    if report.stop_reason != "n_iter_max":
+        errors += [report.relative_error] * (2 - len(errors))
+    return errors

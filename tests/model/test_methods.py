@@ -5,10 +5,11 @@ import tracemalloc
 import numpy as np
 import pytest
 import tensorly as tl
+import tlviz
 
-from tensorly_rcp import RandomizedCPTensor
+from tensorly_rcp import RandomizedCPTensor, randomized_parafac
 from tensorly_rcp.result import Report
-from tests.helpers import SHAPE, assert_same_factors, full, host, planted
+from tests.helpers import SHAPE, assert_same_factors, error, full, host, planted
 
 REPORT = Report(0.0, 0.0, (), (), 0, True, "tol", {})
 TRUTH = (np.array([2.0, -1.0, 0.5]), planted()[1][1])
@@ -102,3 +103,15 @@ def test_entries_of_a_vast_model_take_little_memory():
 def test_bad_indices(indices):
     with pytest.raises((IndexError, TypeError), match="indices"):
         RandomizedCPTensor(TRUTH, REPORT).entries(indices)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"init": TRUTH, "fixed_modes": [0, 1, 2]}, {"callback": lambda *_: True}],
+    ids=["exact", "fixed", "stopped"],
+)
+def test_tlviz_draws_the_shortest_runs(options):
+    cp, errors = randomized_parafac(TENSOR, 3, return_errors=True, **options)
+    _, (finals, _) = tlviz.visualisation.optimisation_diagnostic_plots([errors], 1000)
+    drawn = finals.collections[0].get_offsets()[0, 1]
+    assert drawn == pytest.approx(error(TENSOR, cp), abs=1e-7)
