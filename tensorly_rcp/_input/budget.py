@@ -1,16 +1,14 @@
 """How much memory a fit needs, and how a budget is shared out."""
 
-import functools
 import math
 import numbers
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import psutil
-
 from .._operands.blocks import block_shape
 from .._operands.dense import squarest_split
+from .machine import memory_limit
 
 DEFAULT_BUDGET = 10**9
 # Larger blocks are no faster, and leave less room for the file cache.
@@ -90,29 +88,22 @@ def fit_needs(
     return Needs((5 * math.prod(core) + both) * itemsize, max(width, rank))
 
 
-@functools.cache
-def _machine_memory() -> int:
-    return psutil.virtual_memory().total
-
-
 def check_rank_fits(shape: Sequence[int], rank: int, itemsize: int) -> None:
-    """Refuse a rank whose work arrays exceed this machine's memory."""
+    """Refuse a rank whose work arrays exceed the memory that this process may use."""
 
     def needed(rank: int) -> int:
         core = [min(length, rank) for length in shape]
         return itemsize * solver_entries(shape, core, rank)
 
-    if needed(rank) <= _machine_memory():
+    if needed(rank) <= memory_limit():
         return
     low, high = 0, rank
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (
-            (low, middle) if needed(middle) > _machine_memory() else (middle, high)
-        )
+        low, high = (low, middle) if needed(middle) > memory_limit() else (middle, high)
     raise ValueError(
-        f"rank={rank} needs {in_words(needed(rank))} of work arrays, but this machine "
-        f"has {in_words(_machine_memory())} of memory; for this shape the limit is "
+        f"rank={rank} needs {in_words(needed(rank))} of work arrays, but this process "
+        f"may use {in_words(memory_limit())} of memory; for this shape the limit is "
         f"rank={low}."
     )
 
