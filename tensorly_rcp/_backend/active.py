@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 
 import tensorly as tl
 
+from .settings import SharedOverride
+
 Array: TypeAlias = Any
 
 _SUPPORTED = ("numpy", "pytorch", "jax")
@@ -39,16 +41,30 @@ def backend_for(array: object) -> str:
     return name
 
 
+@SharedOverride
+@contextmanager
+def _dynamic_dispatch() -> Iterator[None]:
+    """Static dispatch ties some of TensorLy's functions to one backend."""
+    manager, static = type(tl.backend), {}
+    if isinstance(vars(manager).get("backend_name"), str):
+        static = {name: vars(manager)[name] for name in manager.get_backend_dir()}
+        manager.use_dynamic_dispatch()
+    yield
+    for name, member in static.items():
+        setattr(manager, name, member)
+
+
 @contextmanager
 def use(name: str) -> Iterator[None]:
-    """Activate a backend in this thread alone, and leave no trace afterwards."""
+    """Work on a backend at full precision in this thread, and leave no trace."""
     # tl.backend_context resets the default of every thread on exit, and
     # tl.set_backend cannot return a thread to following that default.
     local = vars(tl.backend._THREAD_LOCAL_DATA)
     before = local.get("backend")
     tl.set_backend(name, local_threadsafe=True)
     try:
-        yield
+        with _dynamic_dispatch, specifics(name).own_settings():
+            yield
     finally:
         if before is None:
             del local["backend"]

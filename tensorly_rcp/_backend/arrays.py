@@ -53,6 +53,12 @@ def adopt(array: Array, like: Array = None) -> Array:
     return specifics(name).adopt(array if native else to_host(array), like)
 
 
+def reshapable(array: Array) -> Array:
+    """The array itself, or a copy if its sharding would forbid reshaping it."""
+    sharded = native_backend(array) == "jax"
+    return specifics("jax").reshapable(array) if sharded else array
+
+
 def storage_order(array: Array) -> tuple[int, ...]:
     """List the modes of an array from slowest to fastest."""
     torch = native_backend(array) == "pytorch"

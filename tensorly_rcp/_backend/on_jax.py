@@ -3,14 +3,50 @@
 import dataclasses
 import functools
 import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import jax
+import jax.experimental
+import numpy as np
 
 from .active import Array
 
 lax = jax.lax
 _REGISTERING = threading.Lock()
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """Double precision, exact products and NumPy's rules, in this thread alone."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    with (
+        home.enable_x64(True),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        ExitStack() as stack,
+    ):
+        if hasattr(jax, "set_mesh") and _is_explicit(jax.sharding.get_abstract_mesh()):
+            # Within the caller's own jit the mesh cannot be left.
+            with suppress(ValueError):
+                stack.enter_context(jax.set_mesh(None))
+        yield
+
+
+def _is_explicit(mesh: Any) -> bool:
+    return bool(getattr(mesh, "explicit_axes", ()))
+
+
+def reshapable(array: Array) -> Array:
+    """Gather an array that is sharded explicitly, which rules out most reshapes."""
+    mesh = getattr(getattr(array, "sharding", None), "mesh", None)
+    if not _is_explicit(mesh):
+        return array
+    # Through the host, so that results are tied to no device and mix with the input.
+    with own_settings():
+        return jax.device_put(np.asarray(array))
 
 
 def adopt(array: Array, like: Array) -> Array:

@@ -1,11 +1,16 @@
 """What is particular to NumPy."""
 
+from contextlib import nullcontext
+
 import numpy as np
 
 from .active import Array
 
 # A float32 sum of this many squares keeps nearly all of its digits.
 _SHORT_SUM = 2048
+
+#: NumPy has no setting that changes a product.
+own_settings = nullcontext
 
 
 def short_rows(flat: Array) -> tuple[Array, Array]:

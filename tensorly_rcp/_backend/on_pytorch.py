@@ -1,12 +1,58 @@
 """What is particular to torch."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import numpy as np
 import torch
 
 from .active import Array
 from .on_numpy import short_rows
+from .settings import SharedOverride
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """Keep products in the precision of their operands."""
+    # Older versions of torch cannot name the accelerator.
+    found = hasattr(torch, "accelerator") and torch.accelerator.current_accelerator()
+    with _exact_float32, ExitStack() as stack:
+        for device in ("cpu", found.type if found else "cuda"):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+@SharedOverride
+@contextmanager
+def _exact_float32() -> Iterator[None]:
+    """Rule out TF32 and bfloat16, which torch has two sets of switches for."""
+    switches: list[Any] = [
+        getattr(b, "matmul", None) for b in (torch.backends.cuda, torch.backends.mkldnn)
+    ]
+    before = [(s, s.fp32_precision) for s in switches if hasattr(s, "fp32_precision")]
+    overall = "highest"
+    # Once the newer switches are in use, the older one cannot be read.
+    with suppress(RuntimeError):
+        overall = torch.get_float32_matmul_precision()
+    if overall != "highest":
+        torch.set_float32_matmul_precision("highest")
+    for switch, value in before:
+        if value not in ("ieee", "none"):
+            switch.fp32_precision = "ieee"
+    yield
+    if overall != "highest":
+        torch.set_float32_matmul_precision(overall)
+    for switch, value in before:
+        _restore(switch, value)
+
+
+def _restore(switch: Any, value: str) -> None:
+    # "none" inherits from a broader switch, which may be where the value came from.
+    for candidate in ("none", value):
+        if switch.fp32_precision != value:
+            switch.fp32_precision = candidate
 
 
 def adopt(array: Array, like: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import native_backend, to_host
+from .._backend import native_backend, reshapable, to_host
 from .._model.labels import Label, Labels
 from .._operands.blocks import whole
 from .containers import (
@@ -34,7 +34,7 @@ def open_container(value: Any, name: str, labels: Labels | None = None) -> Conta
     if hasattr(value, "todense") or "sparse" in str(getattr(value, "layout", "")):
         raise TypeError(f"{name} is sparse; convert it to a dense array first.")
     if isinstance(value, np.ndarray) or native_backend(value):
-        return Strided(value, name, labels)
+        return Strided(reshapable(value), name, labels)
     if _is_a(value, "dask.array", "Array"):
         if np.isnan(value.shape).any():
             raise ValueError(f"{name}'s shape is unknown; call compute_chunk_sizes().")

@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import pyttb
 import tensorly as tl
 import xarray
 
@@ -131,6 +132,7 @@ def read_only(tensor):
 CONTAINERS = {
     "lists": np.ndarray.tolist,
     "xarray": xarray.DataArray,
+    "pyttb": pyttb.tensor,
     "read-only": read_only,
     "fortran": np.asfortranarray,
     "transposed": lambda t: np.ascontiguousarray(t.transpose(1, 0, 2)).transpose(
@@ -150,7 +152,9 @@ def test_containers_and_layouts_change_nothing(backend, container):
     cp = fit(given)
     assert tl.is_tensor(cp.factors[0])
     assert_same_factors(cp, fit(tensor), atol=1e-6)
-    np.testing.assert_array_equal(given, planted(noise=0.1)[0])
+    np.testing.assert_array_equal(
+        given.data if container == "pyttb" else given, planted(noise=0.1)[0]
+    )
 
 
 @pytest.mark.parametrize(
