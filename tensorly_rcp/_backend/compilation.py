@@ -61,7 +61,8 @@ def compiled(*static: str, elementwise: bool = False) -> Callable[[Function], Fu
 
 def repeat(count: int, body: Callable[[Any, T], T], state: T) -> T:
     """Apply ``state = body(i, state)`` for each i, compiling `body` only once."""
-    if tl.get_backend() == "jax":
+    # Outside a compiled function JAX would compile each new `body` afresh.
+    if getattr(_STATE, "tracing", False):
         return specifics("jax").lax.fori_loop(0, count, body, state)
     return functools.reduce(lambda state, i: body(i, state), range(count), state)
 
