@@ -77,7 +77,7 @@ def project(
     _check_match(source, weights, matrices, mode, non_negative)
     check_labels(source.labels, labels_of(cp), mode)
     with _backend.use(source.backend):
-        data = source.load(_needs(source, len(weights), mode), survey=False)
+        data = source.load(_needs(source, len(weights), mode), once=True)
         assert isinstance(data, Blocked)
         factors, sizes = _unit_factors(weights, matrices, mode, data)
         grams, products = _normal_equations(data, factors, mode)

@@ -6,7 +6,9 @@ from .._operands.base import Operand
 from .._operands.blocks import Blocked
 from .._operands.compressed import Compressed
 from .._operands.dense import Dense
+from .._operands.streamed import Streamed
 from .common import Compression
+from .held import compress_held, mode_to_hold
 from .in_memory import compress_in_turn
 from .plan import Plan
 from .streamed import compress_at_once
@@ -22,5 +24,9 @@ def compress_operand(
         return Compression(data, settled=True)
     if isinstance(data, Dense):
         return compress_in_turn(data, plan, rng)
+    if isinstance(data, Streamed) and plan.n_power_iter is None:
+        mode = mode_to_hold(data, plan)
+        if mode is not None:
+            return compress_held(data, plan, mode, rng)
     assert isinstance(data, Blocked)
     return compress_at_once(data, plan, rng)

@@ -17,6 +17,9 @@ class Compression:
     head_start: Operand | None = None
     #: Whether it is known that refinement has nothing to add.
     settled: bool = False
+    #: Stands in for a source in all of automatic refinement. Its errors are the
+    #: data's for any model that was lifted from `approximation` and swept on it.
+    likeness: Operand | None = None
     #: The share of entries that were data, and not filled in.
     observed: float = 1.0
 
@@ -32,10 +35,14 @@ def with_accurate_loss(data: Blocked, approximation: Compressed) -> Compressed:
     """Measure the lost energy directly if subtracting norms could not resolve it."""
     if data.resolves(approximation.lost):
         return approximation
-    kernel = partial(_distance, in_precision_of(data, approximation))
-    (lost,) = data.sum_blocks(kernel, "compression error")
-    return replace(approximation, lost=float(lost))
+    return replace(approximation, lost=distance(data, approximation))
 
 
-def _distance(approximation: Compressed, block: Dense, window: Window) -> Shares:
+def distance(data: Blocked, approximation: Compressed) -> float:
+    """The squared distance between the two, summed directly in one pass."""
+    kernel = partial(distance_shares, in_precision_of(data, approximation))
+    return float(data.sum_blocks(kernel, "compression error")[0])
+
+
+def distance_shares(approximation: Compressed, block: Dense, window: Window) -> Shares:
     return [(squared_norm(approximation.block(window).array - block.array), ())]

@@ -30,3 +30,16 @@ GRAM_ITERATIONS = 4
 #: Held-out fibres predict the loss only if their mean is known to this share, and
 #: the real loss may exceed the prediction by this many standard errors.
 SAMPLE_SPREAD, SAMPLE_SIGMAS = 0.15, 4
+#: On a source one is enough, because the other modes' bases filter out the noise.
+STREAMED_POWER_ITERATIONS = 1
+#: Real data needs more, and on what is held in memory they cost no read.
+HELD_POWER_ITERATIONS = 4
+#: What stands in for a source keeps up to this many times the core's length.
+WIDER = 2
+#: Numbers of single precision that widening a basis holds for each of its entries.
+BASIS_COPIES = 10
+#: Finding a basis in double precision takes up to twice this many times the bytes of
+#: its fibres, and twice the spare memory is free for it.
+FIBRE_COPIES = 4
+#: A basis from one sketch may lose this many times the energy that a good one does.
+LOSS_MARGIN = 10

@@ -10,44 +10,43 @@ from functools import partial
 import numpy as np
 import tensorly as tl
 
-from .._backend import squared_norm, to_host
+from .._backend import Array, compiled, squared_norm, to_host
 from .._linalg import adjoint, constant, epsilon, orthonormal
 from .._operands.blocks import Blocked, Shares, Window
 from .._operands.compressed import Bases, Compressed, core_window, restrict_bases
 from .._operands.dense import Dense
 from .._operands.streamed import mttkrp_shares
-from . import sketches
+from . import policy, sketches
 from .common import Compression, in_precision_of, with_accurate_loss
 from .plan import Plan
-
-# For "auto". One is enough here, because the other modes' bases filter out the noise.
-_POWER_ITERATIONS = 1
 
 
 def compress_at_once(
     data: Blocked, plan: Plan, rng: np.random.Generator
 ) -> Compression:
-    steps = _POWER_ITERATIONS if plan.n_power_iter is None else plan.n_power_iter
+    steps = (
+        policy.STREAMED_POWER_ITERATIONS
+        if plan.n_power_iter is None
+        else plan.n_power_iter
+    )
     steps = steps if plan.modes else 0
-    approximation = _project(data, _sketch(data, plan, rng), None)
+    approximation = _project(data, sketch(data, plan, rng), None)
     for _ in range(steps):
-        kernel = partial(_power_shares, in_precision_of(data, approximation))
-        bases = _bases(data, plan, data.sum_blocks(kernel, "power iteration"))
+        bases = _bases(data, plan, power_iteration(data, approximation, plan.modes))
         approximation = _project(data, bases, approximation)
     if steps == 0:
         return Compression(with_accurate_loss(data, approximation))
-    return Compression(approximation, settled=_only_noise_is_left(data, approximation))
+    return Compression(approximation, settled=only_noise_is_left(data, approximation))
 
 
-def _bases(data: Blocked, plan: Plan, spans: list[np.ndarray]) -> Bases:
+def _bases(data: Blocked, plan: Plan, spans: list[Array]) -> Bases:
     """Orthonormalize one matrix per compressed mode, releasing each in turn."""
     return tuple(
-        orthonormal(constant(spans.pop(0)[:, :size], data.like)) if size else None
-        for size in plan.sizes
+        orthonormal(spans.pop(0)[:, :size]) if size else None for size in plan.sizes
     )
 
 
-def _sketch(data: Blocked, plan: Plan, rng: np.random.Generator) -> Bases:
+def sketch(data: Blocked, plan: Plan, rng: np.random.Generator) -> Bases:
     # Khatri-Rao structure, since a dense test matrix is too large to hold or draw.
     width = max(size or 1 for size in plan.sizes)
     tests = [
@@ -56,7 +55,7 @@ def _sketch(data: Blocked, plan: Plan, rng: np.random.Generator) -> Bases:
     ]
     spans = data.sum_blocks(partial(mttkrp_shares, tests, plan.modes), "sketch")
     del tests
-    spans = [span.T for span in spans]
+    spans = [constant(span.T, data.like) for span in spans]
     return _bases(data, plan, spans)
 
 
@@ -87,32 +86,54 @@ def _core_shares(
 ) -> Shares:
     if guess is not None:
         block = Dense(block.array - guess.block(window).array, block.axes)
-    rows = restrict_bases(bases, window)
-    projected = block.multiply_all([None if q is None else adjoint(q) for q in rows])
+    core = projected(block, restrict_bases(bases, window))
     offset = tuple(part.start for part in core_window(bases, window))
-    return [(projected.tensor(), offset), (squared_norm(block.array), ())]
+    return [(core.tensor(), offset), (squared_norm(block.array), ())]
 
 
-def _power_shares(approximation: Compressed, block: Dense, window: Window) -> Shares:
+@compiled()
+def projected(block: Dense, rows: Bases) -> Dense:
+    return block.multiply_all([None if q is None else adjoint(q) for q in rows])
+
+
+def power_iteration(
+    data: Blocked, approximation: Compressed, modes: list[int]
+) -> list[Array]:
+    """In one pass, a better span for each of `modes`."""
+    kernel = partial(_power_shares, in_precision_of(data, approximation), modes)
+    spans = data.sum_blocks(kernel, "power iteration")
+    return [constant(span, data.like) for span in spans]
+
+
+def _power_shares(
+    approximation: Compressed, modes: list[int], block: Dense, window: Window
+) -> Shares:
+    rows = restrict_bases(approximation.bases, window)
+    core = approximation.core.block(core_window(approximation.bases, window))
+    spans = _crossed(block, core, rows, tuple(modes))
+    return [(span, (window[mode].start, 0)) for mode, span in zip(modes, spans)]
+
+
+@compiled("modes")
+def _crossed(
+    block: Dense, core: Dense, rows: Bases, modes: tuple[int, ...]
+) -> list[Array]:
     """Per mode, the data's unfolding times the adjoint of the approximation's.
 
     Along each other mode, the longer of the block and the core is brought down to
     the shorter's length.
     """
-    rows = restrict_bases(approximation.bases, window)
-    core = approximation.core.block(core_window(approximation.bases, window))
     down = [None if q is None or len(q) <= q.shape[1] else adjoint(q) for q in rows]
     up = [q if shrink is None else None for q, shrink in zip(rows, down)]
-    shares = []
-    for mode, basis in enumerate(rows):
-        if basis is not None:
-            left = block.multiply_all([*down[:mode], None, *down[mode + 1 :]])
-            right = core.multiply_all([*up[:mode], None, *up[mode + 1 :]])
-            shares.append((left.cross(right, mode), (window[mode].start, 0)))
-    return shares
+    spans = []
+    for mode in modes:
+        left = block.multiply_all([*down[:mode], None, *down[mode + 1 :]])
+        right = core.multiply_all([*up[:mode], None, *up[mode + 1 :]])
+        spans.append(left.cross(right, mode))
+    return spans
 
 
-def _only_noise_is_left(data: Blocked, approximation: Compressed) -> bool:
+def only_noise_is_left(data: Blocked, approximation: Compressed) -> bool:
     """Whether each basis has room to spare: its weakest direction holds only noise.
 
     The largest singular value of an m × n matrix of white noise is about

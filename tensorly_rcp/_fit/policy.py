@@ -34,3 +34,6 @@ LEAST_GAIN, DEAR_SWEEP = 1.5e-3, 1000
 NEAR_ROUNDING = 1000
 #: A source is read again only if cancelling terms magnify rounding this many times.
 REREAD_GROWTH = 10
+#: A sweep on what stands in for a source reads nothing, so this share of the usual
+#: gain justifies one.
+LIKENESS_GAIN = 0.1

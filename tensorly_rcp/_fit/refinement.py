@@ -92,6 +92,8 @@ def _worthwhile(route: Route, run: Run) -> float:
         if noisy
         else policy.LEAST_GAIN
     )
+    if route.compression.likeness is not None and route.exact:
+        resolvable *= policy.LIKENESS_GAIN
     # Sweeps that cost only a few iterations on the core can go on for longer.
     return min(resolvable, (route.cost / policy.DEAR_SWEEP) ** 2)
 
@@ -110,6 +112,9 @@ def _sweep_limit(route: Route, run: Run) -> int:
 
 def _step(route: Route, run: Run) -> Step:
     sweep, head_start = route.on_data, route.compression.head_start
+    likeness, options = route.compression.likeness, route.options
+    if likeness is not None and route.exact and options.n_refine is None:
+        return replace(sweep, operand=likeness)
     if head_start is None or not route.exact or route.options.fixed_modes:
         return sweep
     steps = [replace(sweep, operand=head_start)]

@@ -5,6 +5,7 @@ import numbers
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._operands.blocks import block_shape
 from .._operands.dense import squarest_split
@@ -17,6 +18,11 @@ _SMALLEST_BLOCK = 256
 # Arrays of a block's size that can be alive at once: as read, converted, masked,
 # a model's entries and the difference.
 _BLOCK_COPIES = 6
+# A source is kept if it takes at most this share of what the work arrays leave.
+_KEPT_SHARE = 0.75
+# Of the rest, this share is for a partly compressed tensor or a partial product, and
+# this for blocks. What remains is for products with the former.
+_SPARE_SHARE, _BLOCK_SHARE = 1 / 2, 1 / 3
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -122,21 +128,41 @@ def fits_whole(size: int, needs: Needs, budget: int, itemsize: int) -> bool:
     return needs.resident + size * _BLOCK_COPIES * itemsize <= budget
 
 
+class Sharing(NamedTuple):
+    """How the bytes that the work arrays leave are used."""
+
+    keeps: bool
+    for_blocks: int
+    spare: int
+
+
+def share_out(
+    needs: Needs, budget: int, itemsize: int, source: float, chunk: int
+) -> Sharing:
+    """`source` is the bytes that keeping it takes, and `chunk` a chunk's entries."""
+    room = budget - needs.resident
+    least = needs.total(itemsize) - needs.resident
+    keeps = source <= min(_KEPT_SHARE * room, room - least)
+    room -= int(source) if keeps else 0
+    # A chunk that is read in pieces may be decoded once for each.
+    one_chunk = (_BLOCK_COPIES + 1) * chunk * itemsize
+    blocks = max(int(_BLOCK_SHARE * room), least, one_chunk if one_chunk <= room else 0)
+    return Sharing(keeps, blocks, min(int(_SPARE_SHARE * room), room - blocks))
+
+
 def plan_block(
     shape: Sequence[int],
     order: Sequence[int],
     chunks: Sequence[int] | None,
-    needs: Needs,
-    budget: int,
-    itemsize: int,
+    width: int,
+    room: int,
 ) -> tuple[int, ...]:
-    """The largest block whose copies and partial products fit what `needs` leaves."""
-    room = (budget - needs.resident) // itemsize
+    """The largest block whose copies and partial products fit `room` numbers."""
     entries = min(room // _BLOCK_COPIES, _LARGEST_BLOCK)
     while True:
         block = block_shape(shape, order, entries, chunks)
         _, rows, columns = squarest_split(tuple(block[mode] for mode in order))
-        held = _BLOCK_COPIES * math.prod(block) + 2 * needs.width * (rows + columns)
+        held = _BLOCK_COPIES * math.prod(block) + 2 * width * (rows + columns)
         if held <= room or entries <= 1:
             return block
         entries = entries * 3 // 4

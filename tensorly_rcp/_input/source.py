@@ -8,7 +8,7 @@ import numpy as np
 import tensorly as tl
 from tensorly.tucker_tensor import TuckerTensor
 
-from .._backend import Array, backend_for, native_backend
+from .._backend import Array, backend_for, dtype_name, native_backend
 from .._linalg import double
 from .._model.labels import Labels
 from .._operands.base import Operand
@@ -16,7 +16,7 @@ from .._operands.blocks import whole
 from .._operands.compressed import Compressed
 from .._operands.dense import Dense
 from .._operands.entries import in_safe_range, to_backend, values_of, working_dtype
-from .._operands.streamed import Reader, Streamed
+from .._operands.streamed import Kept, Reader, Streamed
 from ..result import CompressedTensor
 from . import budget as memory
 from .containers import DaskArray
@@ -50,12 +50,12 @@ class Source:
         return isinstance(self.tensor, CompressedTensor)
 
     def load(
-        self, needs: memory.Needs, verbose: bool = False, survey: bool = True
+        self, needs: memory.Needs, verbose: bool = False, once: bool = False
     ) -> Operand:
         """Make the operand, on the active backend.
 
         A source that may have gaps is read as far as the first, to see if it has any.
-        Without that `survey` it is taken to have them.
+        If it is to be read only `once`, it is taken to have them, and is not kept.
         """
         if self.is_compressed:
             return _compressed_operand(self.tensor, self.dtype)
@@ -65,27 +65,51 @@ class Source:
             size = math.prod(self.shape)
             fits = memory.fits_whole(size, needs, self.budget, self.itemsize)
             if isinstance(self.tensor, DaskArray) or not fits:
-                streamed = self._streamed(data, needs, self.budget, verbose)
-                if self.may_have_gaps and (not survey or streamed.finds_gaps()):
+                streamed = self._streamed(data, needs, self.budget, verbose, once)
+                if self.may_have_gaps and (once or streamed.finds_gaps()):
                     streamed.reader = replace(streamed.reader, gaps=True)
                 return streamed
         return in_safe_range(data.read(whole(self.shape)))
 
     def _streamed(
-        self, data: Observations, needs: memory.Needs, budget: int, verbose: bool
+        self,
+        data: Observations,
+        needs: memory.Needs,
+        budget: int,
+        verbose: bool,
+        once: bool,
     ) -> Streamed:
         tensor, lazy = self.tensor, isinstance(self.tensor, DaskArray)
-        order, chunks = tensor.order, tensor.chunks
-        shape = chunks if lazy else self.shape
-        block = memory.plan_block(shape, order, chunks, needs, budget, self.itemsize)
+        order, chunks, itemsize = tensor.order, tensor.chunks, self.itemsize
+        size = math.inf if once or tensor.in_memory else self._bytes()
+        chunk = math.prod(chunks) if chunks and not lazy else 0
+        sharing = memory.share_out(needs, budget, itemsize, size, chunk)
+        shape, room = chunks if lazy else self.shape, sharing.for_blocks // itemsize
+        block = memory.plan_block(shape, order, chunks, needs.width, room)
         reader = Reader(self.backend, self.dtype, order, block)
-        if not lazy:
-            device = tensor.array if native_backend(tensor.array) else None
-            return Streamed(data, reader, verbose, device)
-        from .._operands.cluster import DaskStreamed
-        from .chunks import split
+        streamed: Streamed
+        if lazy:
+            from .._operands.cluster import DaskStreamed
+            from .chunks import split
 
-        return DaskStreamed(data, reader, verbose, *split(data, False))
+            streamed = DaskStreamed(data, reader, verbose, *split(data, sharing.keeps))
+        else:
+            device = tensor.array if native_backend(tensor.array) else None
+            streamed = Streamed(
+                Kept(data) if sharing.keeps else data, reader, verbose, device
+            )
+        # The parts from Dask's workers are held beside their sum.
+        streamed.spare = (
+            sharing.spare // np.dtype(self.dtype).itemsize // (1 + 2 * lazy)
+        )
+        return streamed
+
+    def _bytes(self) -> int:
+        """What the entries take in memory, with their Booleans or weights."""
+        each = np.dtype(self.dtype).itemsize
+        if self.mask is not None and dtype_name(self.mask.container.array) != "bool":
+            each += np.finfo(self.dtype).dtype.itemsize
+        return math.prod(self.shape) * (each + self.may_have_gaps)
 
 
 def open_source(

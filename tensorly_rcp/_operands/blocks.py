@@ -48,9 +48,13 @@ def _residual_share(
 
 
 class Totals:
-    """Running float64 sums of shares, each only as large as what was added to it."""
+    """Running float64 sums of shares, each only as large as what was added to it.
 
-    def __init__(self) -> None:
+    A first result that is too large for that is added up in place, in `first`.
+    """
+
+    def __init__(self, first: np.ndarray | None = None) -> None:
+        self._first = first
         self._parts: dict[tuple[int, tuple[int, ...]], np.ndarray] = {}
         #: On a pass that measures them: the norm of the values as they were read,
         #: and the weighted energy of the blocks as the kernel saw them.
@@ -67,26 +71,33 @@ class Totals:
             self._add(key, values)
 
     def _add(self, key: tuple[int, tuple[int, ...]], values: np.ndarray) -> None:
-        if key in self._parts:
+        if key[0] == 0 and self._first is not None:
+            self._first[shifted(whole(values.shape), key[1])] += values
+        elif key in self._parts:
+            self._parts[key] = _widened(self._parts[key])
             self._parts[key] += values
         else:
-            self._parts[key] = np.array(values, np.result_type(values, np.float64))
+            self._parts[key] = np.array(values)
 
     def results(self) -> list[np.ndarray]:
         grouped: dict[int, list[tuple[tuple[int, ...], np.ndarray]]] = {}
         for (result, offset), values in self._parts.items():
-            grouped.setdefault(result, []).append((offset, values))
+            grouped.setdefault(result, []).append((offset, _widened(values)))
         return [_assemble(grouped[result]) for result in sorted(grouped)]
+
+
+def _widened(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.result_type(values, np.float64), copy=False)
 
 
 def _assemble(parts: list[tuple[tuple[int, ...], np.ndarray]]) -> np.ndarray:
     if len(parts) == 1:
         return parts[0][1]
     ends = [np.add(offset, values.shape) for offset, values in parts]
-    whole = np.zeros(np.max(ends, axis=0), parts[0][1].dtype)
+    total = np.zeros(np.max(ends, axis=0), parts[0][1].dtype)
     for (offset, values), end in zip(parts, ends):
-        whole[tuple(map(slice, offset, end))] += values
-    return whole
+        total[tuple(map(slice, offset, end))] += values
+    return total
 
 
 def block_shape(

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import dask
+import numpy as np
 from dask.delayed import Delayed
 
 from .._progress import progress
@@ -37,8 +38,10 @@ class DaskStreamed(Streamed):
         super().__init__(source, reader, verbose)
         self._graph, self._chunks = graph, chunks
 
-    def _pass(self, kernel: Kernel, label: str) -> Totals:
-        return self._run(partial(self.reader.visit, kernel), self._chunks, label)
+    def _pass(self, kernel: Kernel, label: str, first: np.ndarray | None) -> Totals:
+        totals = Totals(first)
+        totals.merge(self._run(partial(self.reader.visit, kernel), self._chunks, label))
+        return totals
 
     def finds_gaps(self) -> bool:
         # Most data with gaps has some in every chunk, so ask the first one alone.

@@ -1,6 +1,7 @@
 """A tensor that is read block by block on every pass, from any sliceable source."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +9,24 @@ from functools import partial
 from typing import Protocol
 
 import numpy as np
+import tensorly as tl
 
-from .._backend import Array, adopt, use
-from .._linalg import Factors, constant
+from .._backend import Array, adopt, cast, compiled, dtype_name, use
+from .._linalg import Factors, conj, constant, double, khatri_rao
 from .._progress import progress
 from .base import Operand
-from .blocks import Blocked, Kernel, Shares, Totals, Window, restrict, shifted, windows
+from .blocks import (
+    Blocked,
+    Kernel,
+    Shares,
+    Totals,
+    Window,
+    block_shape,
+    restrict,
+    shifted,
+    windows,
+)
+from .dense import Dense, contract_rows
 from .entries import (
     Entries,
     as_masked,
@@ -21,6 +34,7 @@ from .entries import (
     checked_norm,
     rescaled,
     scale_for,
+    values_of,
 )
 
 
@@ -29,6 +43,29 @@ class Readable(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
     def read(self, window: Window, axes: tuple[int, ...]) -> Entries: ...
+
+
+class Kept:
+    """Reads each block of a source once, and keeps it."""
+
+    def __init__(self, source: Readable) -> None:
+        self._source, self.shape = source, source.shape
+        self._blocks: dict[tuple[int, ...], Entries] = {}
+
+    def read(self, window: Window, axes: tuple[int, ...]) -> Entries:
+        corner = tuple(part.start for part in window)
+        if corner not in self._blocks:
+            # A copy, since the block may be a view of a file or of a reused buffer.
+            self._blocks[corner] = copy.deepcopy(self._source.read(window, axes))
+        return self._blocks[corner]
+
+
+class _Views:
+    def __init__(self, tensor: Dense) -> None:
+        self._tensor, self.shape = tensor, tensor.shape
+
+    def read(self, window: Window, axes: tuple[int, ...]) -> Entries:
+        return self._tensor.block(window)
 
 
 @dataclass(frozen=True)
@@ -53,9 +90,10 @@ class Reader:
         part: Readable,
         origin: Sequence[int],
         advance: Callable[[], None] = lambda: None,
+        first: np.ndarray | None = None,
     ) -> Totals:
         """Sum `kernel` over a part of the tensor that begins at `origin`."""
-        totals = Totals()
+        totals = Totals(first)
         # Until the scale is known a kernel may overflow; that pass is then repeated.
         with use(self.backend), np.errstate(all="ignore"):
             for local in windows(part.shape, self.block, self.axes):
@@ -92,6 +130,8 @@ class Streamed(Blocked):
     """Reads its source in this process."""
 
     streams = True
+    #: Numbers of the data's type that the budget has room for beside a pass.
+    spare = 0
 
     def __init__(
         self, source: Readable, reader: Reader, verbose: bool, device: Array = None
@@ -131,22 +171,47 @@ class Streamed(Blocked):
         """Read as far as the first entry that is hidden or weighted."""
         return self.reader.finds_gaps(self.source)
 
+    def over(self, held: Dense) -> "Streamed":
+        """A tensor in memory, visited in blocks no larger than this one's."""
+        block = block_shape(held.shape, held.axes, math.prod(self.reader.block))
+        reader = Reader(
+            self.reader.backend, self.reader.dtype, held.axes, block, scale=1.0
+        )
+        return Streamed(
+            _Views(held), replace(reader, energy=held.energy), False, self.like
+        )
+
     def sum_blocks(self, kernel: Kernel, label: str) -> list[np.ndarray]:
-        totals = self._pass(kernel, label)
+        return self._scaled_pass(kernel, label, None).results()
+
+    def collect(
+        self, kernel: Kernel, label: str, shape: Sequence[int]
+    ) -> tuple[Array, list[np.ndarray]]:
+        """The same for a large first result, which keeps the data's precision."""
+        first = np.zeros(shape, self.reader.dtype)
+        others = self._scaled_pass(kernel, label, first).results()
+        return adopt(first, self.like), others
+
+    def _scaled_pass(
+        self, kernel: Kernel, label: str, first: np.ndarray | None
+    ) -> Totals:
+        totals = self._pass(kernel, label, first)
         if self.reader.scale is None:
             norm, scale = totals.norm, scale_for(totals.norm, self.like)
             self.reader = replace(self.reader, scale=scale)
             if scale != 1:
-                totals = self._pass(kernel, label)
+                if first is not None:
+                    first.fill(0)
+                totals = self._pass(kernel, label, first)
             check_weights(totals.energy, norm / scale, self.like)
             self.reader = replace(self.reader, energy=totals.energy)
-        return totals.results()
+        return totals
 
-    def _pass(self, kernel: Kernel, label: str) -> Totals:
+    def _pass(self, kernel: Kernel, label: str, first: np.ndarray | None) -> Totals:
         count = math.prod(-(-n // b) for n, b in zip(self.shape, self.reader.block))
         origin = [0] * len(self.shape)
         with progress(self.verbose, f"pass: {label}", count) as advance:
-            return self.reader.visit(kernel, self.source, origin, advance)
+            return self.reader.visit(kernel, self.source, origin, advance, first)
 
     def filled(self, factors: Factors) -> "Streamed":
         if not self.has_gaps:
@@ -158,17 +223,73 @@ class Streamed(Blocked):
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]
     ) -> Iterator[tuple[int, Array]]:
-        for mode in modes:
-            kernel = partial(mttkrp_shares, list(factors), [mode])
-            (product,) = self.sum_blocks(kernel, f"mode {mode}")
-            yield mode, constant(product, self.like)
+        # A dimension tree: one pass serves each group of modes.
+        for group in self._groups(tuple(modes), len(factors[0])):
+            if len(group) == 1:
+                kernel = partial(mttkrp_shares, list(factors), group)
+                (product,) = self.sum_blocks(kernel, f"mode {group[0]}")
+                yield group[0], constant(product, self.like)
+                continue
+            side = tuple(mode for mode in self.axes if mode in group)
+            shape = [len(factors[0]), *(self.shape[mode] for mode in side)]
+            kernel = partial(_partial_shares, list(factors), side)
+            rows = tl.reshape(
+                self.collect(kernel, f"modes {side}", shape)[0], (shape[0], -1)
+            )
+            for mode in group:
+                yield mode, double(contract_rows(rows, side, factors, mode))
+            del rows
+
+    def _groups(self, modes: tuple[int, ...], rank: int) -> list[tuple[int, ...]]:
+        """Cut `modes` into the fewest runs whose partial products fit the budget."""
+
+        def entries(group: tuple[int, ...]) -> int:
+            parts = (self.shape, self.reader.block)
+            held = sum(math.prod(lengths[m] for m in group) for lengths in parts)
+            return rank * held * (len(group) > 1)
+
+        for count in range(len(modes) == len(self.shape), len(modes)):
+            cuttings = [
+                [modes[a:b] for a, b in itertools.pairwise((0, *cuts, len(modes)))]
+                for cuts in itertools.combinations(range(1, len(modes)), count)
+            ]
+            best = min(cuttings, key=lambda groups: max(map(entries, groups)))
+            if max(map(entries, best)) <= self.spare:
+                return best
+        return []
+
+
+def _partial_shares(
+    factors: Factors, side: tuple[int, ...], block: Entries, window: Window
+) -> Shares:
+    offset = (0, *(window[mode].start for mode in side))
+    return [(_partial(values_of(block), restrict(factors, window), side), offset)]
+
+
+@compiled("side")
+def _partial(block: Dense, factors: Factors, side: tuple[int, ...]) -> Array:
+    """Contract every mode but those of `side` with each component."""
+    far = tuple(mode for mode in block.axes if mode not in side)
+    rows = conj(khatri_rao([cast(factors[m], dtype_name(block.array)) for m in far]))
+    if side + far == block.axes:
+        matrix = tl.transpose(tl.reshape(block.array, (-1, rows.shape[1])))
+    else:
+        ordered = Dense.of(block.tensor(), far + side)
+        matrix = tl.reshape(ordered.array, (rows.shape[1], -1))
+    shape = (len(rows), *(block.shape[mode] for mode in side))
+    return tl.reshape(tl.matmul(rows, matrix), shape)
 
 
 def mttkrp_shares(
     factors: Factors, modes: Sequence[int], block: Entries, window: Window
 ) -> Shares:
-    products = block.mttkrps(restrict(factors, window), modes)
-    return [(product, (0, window[mode].start)) for mode, product in products]
+    products = _mttkrps(block, restrict(factors, window), tuple(modes))
+    return [(product, (0, window[m].start)) for m, product in zip(modes, products)]
+
+
+@compiled("modes")
+def _mttkrps(block: Entries, factors: Factors, modes: tuple[int, ...]) -> list[Array]:
+    return [product for _, product in block.mttkrps(factors, modes)]
 
 
 def _nothing(block: Entries, window: Window) -> Shares:

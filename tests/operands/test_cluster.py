@@ -1,14 +1,17 @@
-"""A real Dask cluster, on loopback."""
+"""Dask: what a pass costs, and a real cluster on loopback."""
 
 import os
 import signal
+import tracemalloc
 
 import dask.array
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from tensorly_rcp import randomized_parafac
-from tests.helpers import RANK, congruence, error, planted
+from tensorly_rcp import project, randomized_parafac
+from tensorly_rcp._operands.cluster import DaskStreamed
+from tests.helpers import RANK, CountingSource, congruence, error, planted
 
 
 def test_the_model_survives_the_loss_of_a_worker(tmp_path, capsys):
@@ -36,9 +39,54 @@ def test_the_model_survives_the_loss_of_a_worker(tmp_path, capsys):
     )
     with cluster, Client(cluster) as client:
         workers = set(client.run(os.getpid).values())
-        cp = randomized_parafac(lazy, RANK, random_state=0, verbose=True)
+        cp = randomized_parafac(
+            lazy, RANK, random_state=0, verbose=True, max_memory="1MB"
+        )
     assert len(workers) == 2 and int(killed.read_text()) in workers
     assert congruence(cp, truth) > 0.999
     assert cp.report.relative_error == pytest.approx(error(tensor, cp))
     assert cp.report.relative_error < error(tensor, truth)
     assert "pass: project" in capsys.readouterr().err
+
+
+def test_a_pass_is_one_layer_with_a_few_tasks_for_each_chunk(monkeypatch):
+    tensor, truth = planted((20, 20, 4))
+    sizes, compute = [], DaskStreamed._compute
+
+    def counting(self, task, label):
+        graph = task.__dask_graph__()
+        sizes.append((len(getattr(graph, "layers", [graph])), len(graph)))
+        return compute(self, task, label)
+
+    monkeypatch.setattr(DaskStreamed, "_compute", counting)
+    scores = project(truth, dask.array.from_array(tensor, 2), 0)
+    np.testing.assert_allclose(scores, truth[1][0])
+    ((layers, tasks),) = sizes
+    assert layers == 1 and tasks < 2.2 * 200
+
+
+def test_a_mask_made_from_the_tensor_reads_no_chunk_twice():
+    tensor, truth = planted()
+    tensor[::2, ::3, 1] = np.nan
+    source = CountingSource(tensor)
+    lazy = dask.array.from_array(source, 10) * 1.0
+    scores = project(truth, lazy, 0, mask=dask.array.isfinite(lazy))
+    np.testing.assert_allclose(scores, truth[1][0])
+    assert source.passes == 1
+
+
+@pytest.mark.parametrize(
+    "shape", [(400, 100, 100), (100, 1)], ids=["file", "broadcast"]
+)
+def test_a_mask_beside_a_dask_tensor_is_not_made_whole(tmp_path, shape):
+    np.save(tmp_path / "mask.npy", np.random.default_rng(0).random(shape) < 0.9)
+    mask = np.load(tmp_path / "mask.npy", mmap_mode="r")
+    lazy = dask.array.ones((400, 100, 100), chunks=(4, 100, 100), dtype="float32")
+    model = (None, [np.ones((length, 1)) for length in lazy.shape])
+    with dask.config.set(scheduler="synchronous"):
+        tracemalloc.start()
+        scores = project(model, lazy, 0, mask=mask)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    np.testing.assert_allclose(scores, 1)
+    assert peak < lazy.size * 0.75

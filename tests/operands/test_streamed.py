@@ -10,12 +10,15 @@ import pytest
 import tensorly as tl
 import xarray
 import zarr
+from tensorly.tenalg import unfolding_dot_khatri_rao
 
 from tensorly_rcp import compress, project, randomized_parafac, rank_sweep
 from tensorly_rcp._compress.sketches import SKETCHES
-from tests.helpers import RANK, CountingSource, error, planted, random_mask
+from tensorly_rcp._input.budget import Needs
+from tensorly_rcp._input.source import open_source
+from tests.helpers import RANK, CountingSource, error, full, planted, random_mask
 
-SHAPE, BUDGET = (41, 37, 33), "700kB"
+SHAPE, BUDGET = (41, 37, 33), "600kB"
 
 
 def fit(tensor, rank=RANK, **options):
@@ -116,23 +119,25 @@ def test_blocks_are_computed_on_the_active_backend(backend, wrap):
     [(0, "float64"), (0, "float32"), (1e-5, "float64"), (0.3, "float32")],
 )
 @pytest.mark.parametrize(
-    "shape",
+    ("shape", "budget", "passes"),
     [
-        (3000, 12, 10),
-        (10, 12, 3000),
-        (3, 400, 400),
-        (400, 400, 2),
-        (70, 70, 70),
-        (700, 600),
-        (24, 25, 26, 27),
+        ((3, 400, 400), 1.5, 3),
+        ((400, 400, 2), 1.5, 3),
+        ((80, 75, 70), 2, 3),
+        ((1000, 900), 4, 3),
+        # With one long mode, no other basis can filter the noise out of its sketch.
+        ((6000, 12, 10), 5, 4),
+        ((10, 12, 6000), 5, 4),
+        # This budget does not hold the tensor after its first compression.
+        ((24, 25, 26, 27), 2.2, 4),
     ],
 )
-def test_a_low_rank_source_is_read_at_most_four_times(shape, noise, dtype):
+def test_reads_of_a_low_rank_source(shape, budget, passes, noise, dtype):
     tensor, truth = planted(shape, RANK, noise, dtype=dtype)
     source = CountingSource(tensor)
-    cp = fit(source, max_memory="2.5MB")
+    cp = fit(source, max_memory=budget * 1e6)
     eps = float(np.finfo(dtype).eps)
-    assert 1 < source.passes <= 4
+    assert source.passes in (1, passes)
     assert error(tensor, cp) <= 1.001 * error(tensor, truth) + max(10 * eps, 1e-11)
     assert cp.report.relative_error == pytest.approx(
         error(tensor, cp), rel=1e-4, abs=5 * eps
@@ -142,7 +147,7 @@ def test_a_low_rank_source_is_read_at_most_four_times(shape, noise, dtype):
 def test_a_rank_sweep_reads_no_more_than_one_fit():
     source = CountingSource(planted(SHAPE, noise=0.1)[0])
     sweep = rank_sweep(source, range(1, 5), max_memory=BUDGET, random_state=0)
-    assert sweep.suggested_rank == RANK and source.passes == 4
+    assert sweep.suggested_rank == RANK and source.passes <= 4
 
 
 def test_a_source_that_fits_is_read_once():
@@ -159,11 +164,67 @@ def test_a_dask_array_with_no_mode_to_compress_is_its_own_core():
     assert cp.report.relative_error < error(tensor, truth) and source.passes <= 4
 
 
-def test_data_that_is_not_of_low_rank_is_refined():
+@pytest.mark.parametrize(("budget", "passes"), [("100MB", 1), ("20MB", 4)])
+def test_reads_of_real_data(budget, passes):
     tensor = tl.datasets.load_indian_pines().tensor
     source = CountingSource(tensor)
-    assert error(tensor, fit(source, 20, max_memory="20MB")) < 0.0611
-    assert source.passes > 4
+    cp = fit(source, 20, max_memory=budget)
+    assert source.passes == passes
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp))
+    assert error(tensor, cp) < 1.005 * error(tensor, fit(tensor, 20, max_memory=None))
+
+
+@pytest.mark.parametrize(
+    ("backend", "shape"),
+    [("numpy", (90, 80, 70)), ("pytorch", (900, 800))],
+    indirect=["backend"],
+)
+def test_reads_of_slowly_decaying_data(backend, shape):
+    tensor = full((np.arange(1, 41) ** -0.7, planted(shape, 40)[1][1]))
+    source = CountingSource(tensor)
+    cp = fit(source, max_memory="4MB")
+    assert source.passes == 4
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp))
+    tl.set_backend("numpy")
+    assert error(tensor, cp) < 1.005 * error(tensor, fit(tensor, max_memory=None))
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(60, 50, 40), (20, 19, 18, 17), (7,) * 6])
+def test_a_sweep_takes_two_passes_at_any_order(shape, order):
+    tensor, (_, factors) = planted(shape, noise=0.1, dtype=complex)
+    source = CountingSource(tensor)
+    source.order = order
+    data = open_source(source, None, "1MB").load(Needs(0, RANK))
+    modes, rows = [1, 0, *range(2, len(shape))], [f.T for f in factors]
+    for mode, product in data.mttkrps(rows, modes):
+        expected = unfolding_dot_khatri_rao(tensor, (None, [f.T for f in rows]), mode)
+        np.testing.assert_allclose(product, expected.T)
+        rows[mode] = rows[mode][::-1] * 2
+    assert source.passes == 2
+
+
+@pytest.mark.parametrize("wrap", [lambda a: a, lambda a: dask.array.from_array(a, 20)])
+def test_a_source_and_mask_that_fit_beside_the_work_arrays_are_read_once(wrap):
+    tensor, observed = planted(SHAPE, noise=0.1)[0], random_mask(SHAPE)
+    source, mask = CountingSource(tensor), CountingSource(observed)
+    cp = fit(wrap(source), mask=wrap(mask), max_memory="1.5MB", n_starts=1)
+    assert (source.passes, mask.passes) == (1, 1)
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp, observed))
+
+
+@pytest.mark.parametrize("backend", ["jax"], indirect=True)
+def test_a_second_non_negative_fit_compiles_nothing(backend, caplog):
+    import jax
+
+    source = CountingSource(planted(SHAPE, noise=0.1, dtype="float32")[0])
+    options = {"non_negative": True, "n_starts": 1, "n_refine": 1, "max_memory": "2MB"}
+    with jax.log_compiles():
+        fit(source, **options)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        fit(source, **options)
+    assert "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize("masked", [False, True])
@@ -200,7 +261,7 @@ def test_too_small_a_budget_is_refused_with_one_that_works():
 def test_reads_follow_the_chunks():
     source = CountingSource(planted(SHAPE)[0], chunks=(7, 11, 20))
     fit(source)
-    assert source.passes == 4 and source.reads_off_chunks == 0
+    assert source.passes > 1 and source.reads_off_chunks == 0
 
 
 @pytest.mark.parametrize(
@@ -232,7 +293,7 @@ def test_types_and_magnitudes_on_a_source(dtype, scale):
     "wrap", [CountingSource, dask.array.from_array], ids=["source", "dask"]
 )
 def test_each_pass_shows_progress(capsys, wrap):
-    fit(wrap(planted(SHAPE)[0]), verbose=True)
+    fit(wrap(planted(SHAPE)[0]), verbose=True, n_power_iter=1)
     shown = capsys.readouterr().err
     assert all(
         f"pass: {name}" in shown for name in ("sketch", "project", "power iteration")

@@ -1,0 +1,201 @@
+"""Compression of a source when the budget holds it after its first compression.
+
+Three passes find the bases: a sketch of one mode, the projection on that sketch, from
+which the other modes' bases are found in memory, and the projection on those, which
+gives the first mode's. If more than noise is left, a fourth pass projects on a wider
+basis of that mode, and the result stands in for the data during refinement.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Array, compiled, squared_norm
+from .._linalg import adjoint, constant, double, orthonormal
+from .._operands.blocks import Shares, Window
+from .._operands.compressed import Bases, Compressed, core_window, restrict_bases
+from .._operands.dense import Dense
+from .._operands.streamed import Streamed
+from . import policy, streamed
+from .common import (
+    Compression,
+    distance,
+    distance_shares,
+    in_precision_of,
+    with_accurate_loss,
+)
+from .plan import Plan
+
+
+def mode_to_hold(data: Streamed, plan: Plan) -> int | None:
+    """The mode to compress first; None if no such compression fits the budget."""
+    fitting = [m for m in plan.modes if _width(data, plan, m)]
+
+    def cost(mode: int) -> tuple[bool, int, int]:
+        # A block thinner than the basis has a share that is larger than itself.
+        thin = data.reader.block[mode] < (plan.sizes[mode] or 0)
+        return thin, -data.shape[mode], -data.axes.index(mode)
+
+    return min(fitting, key=cost, default=None)
+
+
+def _width(data: Streamed, plan: Plan, mode: int) -> int:
+    """How many basis vectors the budget holds a projection on; 0 if too few."""
+    size, length, block = plan.sizes[mode] or 0, data.shape[mode], data.reader.block
+    each = data.size // length + math.prod(block) // block[mode]
+    # The plan has left room for a basis of its own size only.
+    more = (data.spare - size * each) // (each + policy.BASIS_COPIES * length)
+    return 0 if more < 0 else min(size + more, policy.WIDER * size, length)
+
+
+def compress_held(
+    data: Streamed, plan: Plan, mode: int, rng: np.random.Generator
+) -> Compression:
+    width = _width(data, plan, mode)
+    small = _first_approximation(data, plan, mode, width, rng)
+    first, others = small.bases[mode], _with(small.bases, mode, None)
+    fits = _entries(small, mode) <= data.spare // policy.FIBRE_COPIES
+    if fits and len(plan.modes) > 1:
+        small = _hold(data, others, small)
+        wide = _basis(_leading(small.core, mode, width, rng), first, width)
+        small = _narrowed(small, mode, wide[:, : plan.sizes[mode]])
+        small = _trimmed(small, plan, rng)
+        if streamed.only_noise_is_left(data, small):
+            return Compression(small, settled=True)
+    else:
+        wide = _basis(streamed.power_iteration(data, small, [mode])[0], first, width)
+    likeness = _hold(data, _with([None] * len(others), mode, wide), small)
+    patient = replace(plan, n_power_iter=policy.HELD_POWER_ITERATIONS)
+    small = _compress_further(data, likeness, plan.sizes, patient, rng)
+    settled = streamed.only_noise_is_left(data, small)
+    return Compression(small, settled=settled, likeness=likeness)
+
+
+def _first_approximation(
+    data: Streamed, plan: Plan, mode: int, width: int, rng: np.random.Generator
+) -> Compressed:
+    """Two passes: sketch `mode`, and project on that. The rest is done in memory."""
+    size, sizes = plan.sizes[mode] or 0, plan.sizes
+    start = min(size + -size % policy.VECTOR_WIDTH, width)
+    if len(sizes) == 2:
+        # A matrix has no further modes from which a wider basis could come later.
+        start, sizes = width, tuple(n and max(n, width) for n in sizes)
+    alone = replace(plan, sizes=_with([None] * len(sizes), mode, start))
+    held = _hold(data, streamed.sketch(data, alone, rng), None)
+    return _compress_further(data, held, _with(sizes, mode, None), plan, rng)
+
+
+def _basis(span: Array, first: Array, width: int) -> Array:
+    """A basis of `span`, filled up from the `first` sketch if it is too narrow."""
+    return orthonormal(tl.concatenate([span, first], axis=1)[:, :width])
+
+
+def _with(parts: Sequence[Any], mode: int, part: Any) -> tuple[Any, ...]:
+    return (*parts[:mode], part, *parts[mode + 1 :])
+
+
+def _entries(small: Compressed, mode: int) -> int:
+    """Those of the core, if `mode` were left at full length."""
+    return small.core.size // small.core.shape[mode] * small.shape[mode]
+
+
+def _hold(data: Streamed, bases: Bases, near: Compressed | None) -> Compressed:
+    """Project on `bases` in one pass, keeping the data's own precision.
+
+    If `near` shows that the lost energy is too small to find by subtracting norms,
+    it is found from the distances to that approximation, which are small too.
+    """
+    guess = None
+    if near is not None and not data.resolves(near.lost / policy.LOSS_MARGIN):
+        guess = in_precision_of(data, _within(near, bases))
+    shape = [n if q is None else q.shape[1] for n, q in zip(data.shape, bases)]
+    kernel = partial(_shares, bases, guess)
+    core, rest = data.collect(kernel, "project", [shape[m] for m in data.axes])
+    held = Dense(core, data.axes)
+    if guess is None:
+        result = Compressed(held, bases, max(data.energy - held.energy, 0.0))
+        return result if near is None else with_accurate_loss(data, result)
+    lowered = [
+        q if b is None else tl.matmul(adjoint(b), q) for q, b in zip(guess.bases, bases)
+    ]
+    inside = distance(data.over(held), replace(guess, bases=tuple(lowered)))
+    return Compressed(held, bases, max(float(rest[0]) - inside, 0.0))
+
+
+def _within(small: Compressed, bases: Bases) -> Compressed:
+    """The part of an approximation that lies in the span of `bases`."""
+    moved = [
+        q if b is None else tl.matmul(b, tl.matmul(adjoint(b), q))
+        for q, b in zip(small.bases, bases)
+    ]
+    return replace(small, bases=tuple(moved))
+
+
+def _shares(
+    bases: Bases, guess: Compressed | None, block: Dense, window: Window
+) -> Shares:
+    projected = streamed.projected(block, restrict_bases(bases, window))
+    place = core_window(bases, window)
+    share = (projected.array, tuple(place[mode].start for mode in block.axes))
+    if guess is None:
+        return [share]
+    return [share, *distance_shares(guess, block, window)]
+
+
+def _compress_further(
+    data: Streamed,
+    held: Compressed,
+    sizes: Sequence[int | None],
+    plan: Plan,
+    rng: np.random.Generator,
+) -> Compressed:
+    """Compress what is held to `sizes`, also in blocks, to stay within the budget."""
+    shorter = [n if n and n < m else None for n, m in zip(sizes, held.core.shape)]
+    plan = replace(plan, sizes=tuple(shorter))
+    inner = streamed.compress_at_once(data.over(held.core), plan, rng).approximation
+    bases = tuple(map(_chained, held.bases, inner.bases))
+    return Compressed(inner.core, bases, held.lost + inner.lost)
+
+
+def _chained(outer: Array | None, inner: Array | None) -> Array | None:
+    if outer is None or inner is None:
+        return inner if outer is None else outer
+    return tl.matmul(outer, inner)
+
+
+def _leading(fibres: Dense, mode: int, count: int, rng: np.random.Generator) -> Array:
+    """Up to `count` leading left singular vectors of an unfolding, in their order."""
+    test = rng.standard_normal((count, fibres.size // fibres.shape[mode]))
+    return _iterated(fibres, constant(test, fibres.like), mode)
+
+
+@compiled("mode")
+def _iterated(fibres: Dense, rows: Array, mode: int) -> Array:
+    matrix = double(fibres.unfold(mode))
+    # Not through the Gram matrix, which loses what is faint beside a large mean.
+    for _ in range(1 + policy.POWER_ITERATIONS):
+        basis = orthonormal(tl.matmul(matrix, orthonormal(adjoint(rows))))
+        rows = tl.matmul(adjoint(basis), matrix)
+    return tl.matmul(basis, tl.svd(rows, full_matrices=False)[0])
+
+
+def _narrowed(small: Compressed, mode: int, basis: Array) -> Compressed:
+    """Project one mode of the core, and measure directly what that loses."""
+    before = small.core.doubled()
+    core = before.multiply(adjoint(basis), mode)
+    lost = squared_norm(core.multiply(basis, mode).array - before.array)
+    bases = _with(small.bases, mode, _chained(small.bases[mode], basis))
+    return Compressed(core, bases, small.lost + lost)
+
+
+def _trimmed(small: Compressed, plan: Plan, rng: np.random.Generator) -> Compressed:
+    """Cut each mode that is still longer than planned."""
+    for mode, size in enumerate(plan.sizes):
+        if size and size < small.core.shape[mode]:
+            small = _narrowed(small, mode, _leading(small.core, mode, size, rng))
+    return small
