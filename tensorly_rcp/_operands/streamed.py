@@ -14,7 +14,6 @@ import tensorly as tl
 from .._backend import Array, adopt, cast, compiled, dtype_name, use
 from .._linalg import Factors, conj, constant, double, khatri_rao
 from .._progress import progress
-from .base import Operand
 from .blocks import (
     Blocked,
     Kernel,
@@ -109,7 +108,7 @@ class Reader:
             blocks = windows(part.shape, self.block, self.axes)
             return any(part.read(window, self.axes).has_gaps for window in blocks)
 
-    def _prepare(self, block: Entries, window: Window, totals: Totals) -> Operand:
+    def _prepare(self, block: Entries, window: Window, totals: Totals) -> Entries:
         if self.gaps:
             block = as_masked(block)
         elif block.has_gaps:
@@ -121,9 +120,11 @@ class Reader:
             norm = checked_norm(block, [part.start for part in window])
             totals.norm = math.hypot(totals.norm, norm)
         block = rescaled(block, self.scale or 1.0)
+        if self.fill is not None:
+            block = block.filled(restrict(self.fill, window))
         if self.energy is None:
             totals.energy += block.energy
-        return block if self.fill is None else block.filled(restrict(self.fill, window))
+        return block
 
 
 class Streamed(Blocked):
@@ -204,6 +205,7 @@ class Streamed(Blocked):
                     first.fill(0)
                 totals = self._pass(kernel, label, first)
             check_weights(totals.energy, norm / scale, self.like)
+        if self.reader.energy is None:
             self.reader = replace(self.reader, energy=totals.energy)
         return totals
 
@@ -217,7 +219,9 @@ class Streamed(Blocked):
         if not self.has_gaps:
             return self
         scale, filled = self.scale, copy.copy(self)
-        filled.reader = replace(self.reader, scale=scale, fill=list(factors))
+        filled.reader = replace(
+            self.reader, scale=scale, energy=None, fill=list(factors)
+        )
         return filled
 
     def mttkrps(

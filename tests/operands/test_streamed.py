@@ -249,6 +249,14 @@ def test_working_memory_stays_within_the_budget(shape, budget, masked):
     assert peak <= budget * 10**6
 
 
+def test_a_filled_source_has_the_energy_of_its_fill_too():
+    (tensor, (_, factors)), mask = planted(SHAPE), random_mask(SHAPE)
+    data = open_source(CountingSource(tensor), mask, "200kB").load(Needs(0, RANK))
+    assert data.energy == pytest.approx(np.sum(tensor[mask] ** 2))
+    filled = data.filled([factor.T for factor in factors])
+    assert filled.energy == pytest.approx(np.sum(tensor**2))
+
+
 def test_too_small_a_budget_is_refused_with_one_that_works():
     source = CountingSource(planted(SHAPE)[0])
     with pytest.raises(ValueError, match="max_memory") as caught:
