@@ -14,6 +14,7 @@ import tensorly as tl
 from .._backend import Array, adopt, cast, compiled, dtype_name, use
 from .._linalg import Factors, conj, constant, double, khatri_rao
 from .._progress import progress
+from .base import Operand
 from .blocks import (
     Blocked,
     Kernel,
@@ -108,7 +109,7 @@ class Reader:
             blocks = windows(part.shape, self.block, self.axes)
             return any(part.read(window, self.axes).has_gaps for window in blocks)
 
-    def _prepare(self, block: Entries, window: Window, totals: Totals) -> Entries:
+    def _prepare(self, block: Entries, window: Window, totals: Totals) -> Operand:
         if self.gaps:
             block = as_masked(block)
         elif block.has_gaps:
@@ -120,11 +121,12 @@ class Reader:
             norm = checked_norm(block, [part.start for part in window])
             totals.norm = math.hypot(totals.norm, norm)
         block = rescaled(block, self.scale or 1.0)
+        seen: Operand = block
         if self.fill is not None:
-            block = block.filled(restrict(self.fill, window))
+            seen = block.filled(restrict(self.fill, window))
         if self.energy is None:
-            totals.energy += block.energy
-        return block
+            totals.energy += seen.energy
+        return seen
 
 
 class Streamed(Blocked):
