@@ -21,6 +21,8 @@ class Plan:
     sketch: str
     #: Whether the caller ruled compression out, so that a source is never loaded.
     as_is: bool = False
+    #: The number of components that the core must have room for.
+    rank: int = 1
 
     @property
     def modes(self) -> list[int]:
@@ -99,7 +101,11 @@ def make_plan(
         modes = modes if source.budget else ()
     if oversamples is not None:
         return Plan(
-            core_sizes(shape, rank, oversamples, modes), n_power_iter, sketch, as_is
+            core_sizes(shape, rank, oversamples, modes),
+            n_power_iter,
+            sketch,
+            as_is,
+            rank,
         )
     for most in range(policy.OVERSAMPLES, policy.LEAST_OVERSAMPLES - 1, -1):
         plan = Plan(
@@ -107,6 +113,7 @@ def make_plan(
             n_power_iter,
             sketch,
             as_is,
+            rank,
         )
         needed = needs(source, plan, rank).total(source.itemsize)
         if needed <= (source.budget or needed):
@@ -117,7 +124,7 @@ def make_plan(
 def plan_for_starts(shape: Sequence[int], rank: int) -> Plan:
     """The compression on which starts are found for a source that is fitted whole."""
     sizes = auto_sizes(shape, rank, range(len(shape)), policy.LEAST_OVERSAMPLES)
-    return Plan(sizes, None, "gaussian")
+    return Plan(sizes, None, "gaussian", rank=rank)
 
 
 def needs(

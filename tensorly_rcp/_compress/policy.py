@@ -43,3 +43,8 @@ BASIS_COPIES = 10
 FIBRE_COPIES = 4
 #: A basis from one sketch may lose this many times the energy that a good one does.
 LOSS_MARGIN = 10
+#: A sketch of w vectors catches a direction well if w times its energy is this many
+#: times that of all the noise.
+CLEAR = 4
+#: Anything within this many roundings of the data's norm counts as zero.
+ROUNDINGS = 100

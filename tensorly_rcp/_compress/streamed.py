@@ -141,7 +141,7 @@ def only_noise_is_left(data: Blocked, approximation: Compressed) -> bool:
     """
     core = approximation.core
     sigma = math.sqrt(approximation.lost / (data.size - core.size))
-    rounding = 100 * epsilon(data.like) * math.sqrt(core.energy)
+    rounding = policy.ROUNDINGS * epsilon(data.like) * math.sqrt(core.energy)
     for mode, basis in enumerate(approximation.bases):
         columns = core.size // core.shape[mode]
         if basis is not None and core.shape[mode] < data.size // len(basis):

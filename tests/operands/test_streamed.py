@@ -16,7 +16,15 @@ from tensorly_rcp import compress, project, randomized_parafac, rank_sweep
 from tensorly_rcp._compress.sketches import SKETCHES
 from tensorly_rcp._input.budget import Needs
 from tensorly_rcp._input.source import open_source
-from tests.helpers import RANK, CountingSource, error, full, planted, random_mask
+from tests.helpers import (
+    RANK,
+    CountingSource,
+    congruence,
+    error,
+    full,
+    planted,
+    random_mask,
+)
 
 SHAPE, BUDGET = (41, 37, 33), "600kB"
 
@@ -142,6 +150,15 @@ def test_reads_of_a_low_rank_source(shape, budget, passes, noise, dtype):
     assert cp.report.relative_error == pytest.approx(
         error(tensor, cp), rel=1e-4, abs=5 * eps
     )
+
+
+def test_a_faint_component_is_worth_a_fourth_read():
+    shape, rng = (90, 80, 70), np.random.default_rng(1)
+    truth = (np.array([1, 0.3, 0.05]), planted(shape)[1][1])
+    tensor = full(truth) + 0.5 * rng.standard_normal(shape)
+    source = CountingSource(tensor)
+    cp = fit(source, max_memory="4MB")
+    assert source.passes == 4 and congruence(cp, truth) > 0.9
 
 
 def test_a_rank_sweep_reads_no_more_than_one_fit():
