@@ -35,12 +35,12 @@ def constant(values: np.ndarray, like: Array) -> Array:
 
 
 def conj(array: Array) -> Array:
-    # NumPy's conjugate copies a real array.
-    return tl.conj(array) if is_complex(array) else array
+    # Unlike tl.conj, the method does not copy a real NumPy array.
+    return array.conj()
 
 
 def adjoint(matrix: Array) -> Array:
-    return conj(tl.transpose(matrix))
+    return matrix.T.conj()
 
 
 def hadamard(matrices: Iterable[Array]) -> Array:
@@ -49,11 +49,34 @@ def hadamard(matrices: Iterable[Array]) -> Array:
 
 def gram(factor: Array) -> Array:
     """Inner products between the components of one factor."""
-    return tl.matmul(conj(factor), tl.transpose(factor))
+    return factor.conj() @ factor.T
+
+
+def overlaps(grams: list[Array], without: int) -> Array:
+    """Inner products between the terms, leaving out one mode."""
+    return hadamard(grams[:without] + grams[without + 1 :])
+
+
+def inner(first: Array, second: Array) -> Array:
+    return (first.conj() * second).sum().real
+
+
+def times(grams: Array, factor: Array) -> Array:
+    """Multiply by one Gram matrix, or each column by its own from a stack."""
+    if grams.ndim == 2:
+        return grams @ factor
+    return (grams @ factor.T[:, :, None])[:, :, 0].T
+
+
+def solve(grams: Array, targets: Array) -> Array:
+    """The inverse of `times`."""
+    if grams.ndim == 2:
+        return tl.solve(grams, targets)
+    return tl.solve(grams, targets.T[:, :, None])[:, :, 0].T
 
 
 def row_energies(matrix: Array) -> Array:
-    return tl.matmul(conj(matrix)[:, None, :], matrix[:, :, None])[:, 0, 0].real
+    return (matrix.conj()[:, None, :] @ matrix[:, :, None])[:, 0, 0].real
 
 
 def row_norms(factor: Array) -> Array:
@@ -70,7 +93,7 @@ def khatri_rao(factors: Sequence[Array]) -> Array:
     product = factors[0]
     for factor in factors[1:]:
         outer = product[:, :, None] * factor[:, None, :]
-        product = tl.reshape(outer, (factor.shape[0], -1))
+        product = outer.reshape(factor.shape[0], -1)
     return product
 
 

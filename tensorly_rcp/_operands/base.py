@@ -1,11 +1,17 @@
 """What every operand offers to the solvers."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 from .._backend import Array
 from .._linalg import Factors, epsilon
+
+Blend: TypeAlias = tuple[float, float]
+#: A mode, its MTTKRP, and each row's Gram matrix (None if all rows share the model's).
+Equations: TypeAlias = tuple[int, Array, Array | None]
 
 
 class Operand(ABC):
@@ -17,6 +23,8 @@ class Operand(ABC):
     streams: bool = False
     #: Whether some entries are hidden.
     has_gaps: bool = False
+    #: The mean weight of an entry, which for a plain mask is the share observed.
+    density: float = 1.0
 
     @property
     @abstractmethod
@@ -43,6 +51,10 @@ class Operand(ABC):
         work between the modes of a sweep.
         """
 
+    def equations(self, factors: Factors, modes: Sequence[int]) -> Iterator[Equations]:
+        """Yield the normal equations of each of `modes`, in the way of `mttkrps`."""
+        return ((mode, product, None) for mode, product in self.mttkrps(factors, modes))
+
     @abstractmethod
     def residual(self, factors: Factors) -> float:
         """The squared distance to a model, summed directly over observed entries."""
@@ -51,13 +63,26 @@ class Operand(ABC):
         """The same in double precision, whatever the data's."""
         return self.residual(factors)
 
-    def filled(self, factors: Factors) -> "Operand":
-        """This operand, with a model's values in place of any hidden entries."""
+    def filled(self, factors: Factors, blend: Blend | None = None) -> "Operand":
+        """This operand, with a model's values in place of any hidden entries.
+
+        A `blend` (a, b) gives a · model + b · weights · (data − model) instead.
+        """
         return self
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def stored(self) -> int:
+        """The number of entries that a product visits."""
+        return self.size
+
+    @functools.cached_property
+    def epsilon(self) -> float:
+        """The rounding of its products."""
+        return epsilon(self.like)
 
     def relative(self, squared_error: float) -> float:
         """Turn a squared distance into a relative error (absolute if all is zero)."""
@@ -69,4 +94,4 @@ class Operand(ABC):
         `terms` is the energy of the model's components, which exceeds the data's
         when they cancel each other.
         """
-        return difference > 4 * epsilon(self.like) ** 0.5 * max(self.energy, terms)
+        return difference > 4 * self.epsilon**0.5 * max(self.energy, terms)

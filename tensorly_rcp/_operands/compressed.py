@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import tensorly as tl
 
 from .._backend import Array, compiled, traceable
-from .._linalg import Factors, conj, gram, hadamard
+from .._linalg import Factors, gram, hadamard
 from .base import Operand
 from .blocks import Window
 from .dense import Dense
@@ -16,11 +16,11 @@ Bases = tuple[Array | None, ...]
 
 
 def _lower(factor: Array, basis: Array | None) -> Array:
-    return factor if basis is None else tl.matmul(factor, conj(basis))
+    return factor if basis is None else factor @ basis.conj()
 
 
 def _lift(factor: Array, basis: Array | None) -> Array:
-    return factor if basis is None else tl.matmul(factor, tl.transpose(basis))
+    return factor if basis is None else factor @ basis.T
 
 
 @compiled()
@@ -62,10 +62,14 @@ class Compressed(Operand):
     def energy(self) -> float:
         return self.core.energy + self.lost
 
+    @functools.cached_property
+    def _is_bare(self) -> bool:
+        return all(basis is None for basis in self.bases)
+
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]
     ) -> Iterator[tuple[int, Array]]:
-        if all(basis is None for basis in self.bases):
+        if self._is_bare:
             return self.core.mttkrps(factors, modes)
         return self._through_bases(factors, modes)
 
@@ -78,7 +82,7 @@ class Compressed(Operand):
             small[mode] = _lower(factors[mode], self.bases[mode])
 
     def residual(self, factors: Factors) -> float:
-        if all(basis is None for basis in self.bases):
+        if self._is_bare:
             return self.lost + self.core.residual(factors)
         small = lower(factors, self.bases)
         outside = float(_energy_outside(factors, small, self.bases))

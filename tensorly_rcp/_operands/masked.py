@@ -1,10 +1,14 @@
 """A tensor in memory with hidden entries."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from .._backend import Array, compiled, traceable
+import tensorly as tl
+
+from .._backend import Array, cast, compiled, dtype_name, squared_norm, traceable
 from .._linalg import Factors
+from .base import Blend
 from .blocks import Window
 from .dense import Dense, InMemory
 
@@ -12,7 +16,7 @@ from .dense import Dense, InMemory
 @traceable
 @dataclass(frozen=True, eq=False)
 class Masked(InMemory):
-    """`values` is zero wherever the Boolean `observed`, stored alike, is false."""
+    """`observed` holds Booleans or weights, and `values` is zero where it is."""
 
     values: Dense
     observed: Dense
@@ -35,9 +39,18 @@ class Masked(InMemory):
     def like(self) -> Array:
         return self.values.array
 
-    @property
+    @functools.cached_property
     def energy(self) -> float:
-        return self.values.energy
+        if dtype_name(self.observed.array) == "bool":
+            return self.values.energy
+        return squared_norm(self._rooted(self.values.array))
+
+    def _rooted(self, entries: Array) -> Array:
+        """Scale entries so that their plain squares are the weighted ones."""
+        weights = self.observed.array
+        if dtype_name(weights) == "bool":
+            return entries * weights
+        return entries * tl.sqrt(cast(weights, dtype_name(entries.real)))
 
     def block(self, window: Window) -> "Masked":
         return Masked(self.values.block(window), self.observed.block(window))
@@ -51,10 +64,19 @@ class Masked(InMemory):
         return self.values.mttkrps(factors, modes)
 
     @compiled(elementwise=True)
-    def filled(self, factors: Factors) -> Dense:
-        entries = self.values.model(factors) * ~self.observed.array + self.values.array
+    def filled(self, factors: Factors, blend: Blend | None = None) -> Dense:
+        model, weights = self.values.model(factors), self.observed.array
+        if blend is None:
+            entries = model * (weights == 0) + self.values.array
+        else:
+            # In place, since each temporary would be as large as the tensor.
+            entries = self.values.array - model
+            entries *= weights
+            entries *= blend[1]
+            model *= blend[0]
+            entries += model
         return Dense(entries, self.axes)
 
     @compiled(elementwise=True)
     def difference(self, factors: Factors) -> Array:
-        return self.values.model(factors) * self.observed.array - self.values.array
+        return self._rooted(self.values.model(factors) - self.values.array)

@@ -14,7 +14,7 @@ import tensorly as tl
 from .._backend import Array, adopt, cast, compiled, dtype_name, use
 from .._linalg import Factors, conj, constant, double, khatri_rao
 from .._progress import progress
-from .base import Operand
+from .base import Blend, Operand
 from .blocks import (
     Blocked,
     Kernel,
@@ -83,6 +83,7 @@ class Reader:
     #: None until a pass at that scale has measured it.
     energy: float | None = None
     fill: Factors | None = None
+    blend: Blend | None = None
 
     def visit(
         self,
@@ -123,7 +124,7 @@ class Reader:
         block = rescaled(block, self.scale or 1.0)
         seen: Operand = block
         if self.fill is not None:
-            seen = block.filled(restrict(self.fill, window))
+            seen = block.filled(restrict(self.fill, window), self.blend)
         if self.energy is None:
             totals.energy += seen.energy
         return seen
@@ -217,12 +218,12 @@ class Streamed(Blocked):
         with progress(self.verbose, f"pass: {label}", count) as advance:
             return self.reader.visit(kernel, self.source, origin, advance, first)
 
-    def filled(self, factors: Factors) -> "Streamed":
+    def filled(self, factors: Factors, blend: Blend | None = None) -> "Streamed":
         if not self.has_gaps:
             return self
         scale, filled = self.scale, copy.copy(self)
         filled.reader = replace(
-            self.reader, scale=scale, energy=None, fill=list(factors)
+            self.reader, scale=scale, energy=None, fill=list(factors), blend=blend
         )
         return filled
 

@@ -4,10 +4,9 @@ Steps 4, 6 and 8 of the paper's Algorithm 2: A = B₍₁₎ (C ⊙ B) (CᵀC ∗
 for each mode. It is solved for the change in A, which keeps small errors accurate.
 """
 
-import tensorly as tl
-
 from .._backend import Array
+from .._linalg import solve
 
 
 def update(gram: Array, descent: Array, factor: Array, stride: float) -> Array:
-    return factor + stride * tl.solve(gram, descent)
+    return factor + stride * solve(gram, descent)

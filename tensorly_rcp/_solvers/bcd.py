@@ -1,14 +1,13 @@
 """Block coordinate descent: the best vector of each term in turn, given the rest."""
 
 import numpy as np
-import tensorly as tl
 
 from .._backend import Array
-from .._linalg import constant
+from .._linalg import constant, solve
 
 
 def update(gram: Array, descent: Array, factor: Array, stride: float) -> Array:
     # Each term sees the changes to the terms before it and to no others, so the
     # whole cycle is one triangular system.
-    earlier = gram * constant(np.tri(len(gram)), gram)
-    return factor + stride * tl.solve(earlier, descent)
+    earlier = gram * constant(np.tri(len(factor)), gram)
+    return factor + stride * solve(earlier, descent)

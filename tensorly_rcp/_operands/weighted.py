@@ -1,0 +1,165 @@
+"""Least squares on the observed entries, in which each row has its own Gram matrix.
+
+The Gram matrices of all rows of a factor are one MTTKRP: that of the weights with the
+products of each pair of terms. So the dense products serve here too.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Array, adopt, cast, compiled, dtype_name, is_complex, traceable
+from .._linalg import Factors, conj, constant
+from .base import Equations, Operand
+from .blocks import Blocked, Shares, Window, restrict
+from .dense import Dense, squarest_split
+from .masked import Masked
+
+# All pairs meet the whole tensor at once while their partial products are few, or no
+# more than this many times the tensor's size.
+_PARTIALS, _FEW = 4, 2**24
+
+
+@functools.lru_cache(maxsize=16)
+def _pairs(rank: int, symmetric: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct pairs of terms, and the pair at each place of a Gram matrix."""
+    first, second = np.nonzero(np.tri(rank, k=0 if symmetric else rank))
+    places = np.empty((rank, rank), np.intp)
+    places[second, first] = places[first, second] = np.arange(len(first))
+    return first, second, places
+
+
+def pair_products(factor: Array) -> Array:
+    first, second, _ = _pairs(len(factor), not is_complex(factor))
+    return factor[adopt(first, factor)] * conj(factor)[adopt(second, factor)]
+
+
+def row_grams(sums: Array, rank: int) -> Array:
+    """Arrange sums over pairs (pairs × length) as a stack of Gram matrices."""
+    places = _pairs(rank, not is_complex(sums))[2]
+    return tl.transpose(sums)[:, adopt(places, sums)]
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class Weighted(Operand):
+    """A tensor in memory, held with its weights and their product in double precision.
+
+    Single precision would not do: a row's two sums cancel where the fit is good.
+    """
+
+    entries: Masked
+    weights: Dense
+    weighted: Dense
+    density: float
+
+    @classmethod
+    def of(cls, entries: Masked, density: float = 1.0) -> "Weighted":
+        values = entries.values.doubled()
+        weights = cast(entries.observed.array, dtype_name(values.array))
+        if dtype_name(entries.observed.array) != "bool":
+            values = Dense(values.array * weights, values.axes)
+        return cls(entries, Dense(weights, values.axes), values, density)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.entries.shape
+
+    @property
+    def like(self) -> Array:
+        return self.weighted.array
+
+    @functools.cached_property
+    def energy(self) -> float:
+        return self.entries.doubled().energy
+
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        return self.weighted.mttkrps(factors, modes)
+
+    def equations(self, factors: Factors, modes: Sequence[int]) -> Iterator[Equations]:
+        pairs = list(map(pair_products, factors))
+        sums = self.weights.mttkrps(pairs, modes)
+        for (mode, product), (_, total) in zip(self.mttkrps(factors, modes), sums):
+            yield mode, product, row_grams(total, len(product))
+            pairs[mode] = pair_products(factors[mode])
+
+    def residual(self, factors: Factors) -> float:
+        return self.entries.precise_residual(factors)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedBlocks(Operand):
+    """The same sums block by block, with one pass per mode."""
+
+    entries: Blocked
+    density: float
+
+    streams = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.entries.shape
+
+    @functools.cached_property
+    def like(self) -> Array:
+        return constant(np.zeros(1), self.entries.like)
+
+    @property
+    def energy(self) -> float:
+        return self.entries.energy
+
+    def resolves(self, difference: float, terms: float = 0.0) -> bool:
+        # The energy was summed in the data's own precision.
+        return self.entries.resolves(difference, terms)
+
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        return ((mode, product) for mode, product, _ in self.equations(factors, modes))
+
+    def equations(self, factors: Factors, modes: Sequence[int]) -> Iterator[Equations]:
+        for mode in modes:
+            kernel = partial(_equation_shares, list(factors), mode)
+            sums = self.entries.sum_blocks(kernel, f"mode {mode}")
+            product, total = (constant(part, self.like) for part in sums)
+            yield mode, product, row_grams(total, len(product))
+
+    def residual(self, factors: Factors) -> float:
+        return self.entries.precise_residual(factors)
+
+
+def weighted(data: Operand, density: float, rank: int) -> Operand:
+    """The operand for exact sweeps of up to `rank` terms over incomplete data."""
+    assert isinstance(data, Blocked)
+    if isinstance(data, Masked):
+        _, rows, columns = squarest_split(tuple(data.like.shape))
+        partials = rank * (rank + 1) // 2 * (rows + columns)
+        if partials < max(_PARTIALS * data.size, _FEW):
+            return Weighted.of(data, density)
+    return WeightedBlocks(data, density)
+
+
+def _equation_shares(
+    factors: Factors, mode: int, block: Masked, window: Window
+) -> Shares:
+    sums = _block_equations(block, restrict(factors, window), mode)
+    return [(part, (0, window[mode].start)) for part in sums]
+
+
+@compiled("mode")
+def _block_equations(block: Masked, factors: Factors, mode: int) -> tuple[Array, Array]:
+    data, pairs = Weighted.of(block), list(map(pair_products, factors))
+    # So many pairs at a time that their partial products are no larger than the block.
+    _, rows, columns = squarest_split(tuple(data.like.shape))
+    step = max(block.size // (rows + columns), len(factors[0]))
+    sums = [
+        next(data.weights.mttkrps([p[i : i + step] for p in pairs], [mode]))[1]
+        for i in range(0, len(pairs[0]), step)
+    ]
+    return next(data.mttkrps(factors, [mode]))[1], tl.concatenate(sums, axis=0)

@@ -1,0 +1,34 @@
+"""Each row's normal equations, against a design matrix."""
+
+import numpy as np
+import pytest
+import tensorly as tl
+
+from tensorly_rcp._operands.dense import Dense
+from tensorly_rcp._operands.masked import Masked
+from tensorly_rcp._operands.weighted import Weighted, WeightedBlocks
+from tests.helpers import full, planted, random_mask
+
+SHAPE = (5, 4, 6, 3)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("graded", [False, True])
+@pytest.mark.parametrize("make", [Weighted.of, WeightedBlocks])
+def test_equations_energy_and_residual(make, graded, dtype):
+    tensor, weights = planted(SHAPE, 4, 0.5, dtype=dtype)[0], random_mask(SHAPE)
+    if graded:
+        weights = weights * np.random.default_rng(0).random(SHAPE)
+    parts = [Dense.of(a, (2, 0, 3, 1)) for a in (tensor * (weights > 0), weights)]
+    operand, model = make(Masked(*parts), 1.0), planted(SHAPE, seed=1, dtype=dtype)[1]
+    rows = [factor.T for factor in model[1]]
+    assert operand.energy == pytest.approx(np.sum(weights * abs(tensor) ** 2))
+    expected = np.sum(weights * abs(tensor - full(model)) ** 2)
+    assert operand.residual(rows) == pytest.approx(expected)
+    for mode, product, grams in operand.equations(rows, range(4)):
+        design = tl.tenalg.khatri_rao([f.T for f in rows], skip_matrix=mode)
+        w, x = tl.unfold(weights, mode), tl.unfold(tensor, mode)
+        np.testing.assert_allclose(product.T, (w * x) @ design.conj())
+        each = np.einsum("ij,jr,js->irs", w, design.conj(), design)
+        np.testing.assert_allclose(grams, each)
+        rows[mode] = rows[mode] + 1
