@@ -1,0 +1,77 @@
+"""Find the terms that a residual still holds, and drop those that a model can spare."""
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Array, compiled, to_host
+from .._linalg import (
+    TINY,
+    Factors,
+    constant,
+    leading_vectors,
+    overlaps,
+    row_energies,
+)
+from .._operands.dense import Dense
+
+
+def strongest(residual: Dense, count: int) -> tuple[Factors, np.ndarray]:
+    """Up to `count` orthogonal rank-one terms of `residual`, and their energies."""
+    count = min(count, max(residual.shape), residual.size // max(residual.shape))
+    terms, energies = _strongest(residual, count)
+    return terms, to_host(energies)
+
+
+@compiled("count")
+def _strongest(residual: Dense, count: int) -> tuple[Factors, Array]:
+    """Take the longest mode's leading vectors, then follow each through the others."""
+    *others, first = sorted(residual.axes, key=residual.shape.__getitem__)
+    vectors = {first: leading_vectors(residual.unfold(first), count).T}
+    rest = residual.multiply(vectors[first].conj(), first).doubled().tensor()
+    rest = tl.transpose(rest, (first, *others))
+    for mode in others[:-1]:
+        rest = rest.reshape(count, residual.shape[mode], -1)
+        grams = rest @ tl.transpose(rest, (0, 2, 1)).conj()
+        vectors[mode] = tl.eigh(grams)[1][:, :, -1]
+        rest = vectors[mode].conj()[:, None, :] @ rest
+    last = vectors[others[-1]] = rest.reshape(count, -1)
+    return [vectors[mode] for mode in sorted(vectors)], row_energies(last)
+
+
+def prices(factors: Factors) -> np.ndarray:
+    """Per term, the energy lost if it goes and one factor is solved again."""
+    return _prices(_grams(list(map(to_host, factors))))[0].min(axis=0)
+
+
+def _grams(factors: list[np.ndarray]) -> list[np.ndarray]:
+    return [factor.conj() @ factor.T for factor in factors]
+
+
+def _prices(grams: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Per mode and term, ‖aᵣ‖² / (H⁻¹)ᵣᵣ; and each mode's H⁻¹.
+
+    H is the Hadamard product of the other modes' Gram matrices. Merely weighting the
+    other terms anew would miss two terms that share all vectors but one.
+    """
+    systems = np.stack([overlaps(grams, without=mode) for mode in range(len(grams))])
+    identity = np.eye(len(grams[0]))
+    inverses = np.linalg.inv(systems * (1 + 1e-12 * identity) + TINY * identity)
+    energies = np.stack([gram.diagonal() for gram in grams])
+    return np.abs(energies / inverses.diagonal(axis1=1, axis2=2)), inverses
+
+
+def prune(factors: Factors, rank: int) -> Factors:
+    """Drop the cheapest term, and let the others take over its part, down to `rank`."""
+    rows = list(map(to_host, factors))
+    while len(rows[0]) > rank:
+        cost, inverses = _prices(_grams(rows))
+        mode, term = np.unravel_index(cost.argmin(), cost.shape)
+        shares = inverses[mode, :, term] / inverses[mode, term, term]
+        rows[mode] = rows[mode] - np.outer(shares, rows[mode][term])
+        rows = [np.delete(factor, term, axis=0) for factor in rows]
+    return [constant(factor, factors[0]) for factor in rows]
+
+
+@compiled()
+def join(first: Factors, second: Factors) -> Factors:
+    return [tl.concatenate(pair, axis=0) for pair in zip(first, second)]
