@@ -6,6 +6,7 @@ from typing import Any
 from . import _backend
 from ._fit import fit
 from ._fit.options import check_options, read_keywords
+from ._fit.output import warn_of_cancellation
 from ._input import arguments as check
 from ._input.source import open_source
 from .result import Report, labelled
@@ -29,6 +30,7 @@ def randomized_parafac(
     non_negative: bool | Sequence[int] = False,
     fixed_modes: Sequence[int] | None = None,
     l2_reg: float = 0.0,
+    stabilize: bool = True,
     normalize_factors: bool = False,
     random_state: Any = None,
     verbose: bool | int = False,
@@ -82,6 +84,9 @@ def randomized_parafac(
         modes of `tensor` may then have new lengths.
     l2_reg : float, default 0
         Add this times the factors' squared entries to the squared error.
+    stabilize : bool, default True
+        Keep components from growing and cancelling each other where that buys next
+        to no error. False gives plain least squares.
     normalize_factors : bool, default False
         Return unit columns and their weights. Otherwise the weights are all 1.
     random_state : int, RandomState or Generator, optional
@@ -136,6 +141,7 @@ def randomized_parafac(
         non_negative=non_negative,
         fixed_modes=fixed_modes,
         l2_reg=l2_reg,
+        stabilize=stabilize,
         normalize_factors=normalize_factors,
         random_state=random_state,
         verbose=verbose,
@@ -147,6 +153,7 @@ def randomized_parafac(
     return_errors = check.flag(return_errors, "return_errors")
     with _backend.use(source.backend):
         cp = labelled(next(fit(source, options, [options.rank])).model, source.labels)
+    warn_of_cancellation(cp, options)
     return (cp, _error_log(cp.report)) if return_errors else cp
 
 

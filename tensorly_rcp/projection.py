@@ -10,7 +10,6 @@ from scipy.optimize import nnls
 
 from . import _backend
 from ._backend import Array, cast, compiled, dtype_name, to_host
-from ._fit.imputation import check_coverage, slice_counts
 from ._input import arguments as check
 from ._input import budget as memory
 from ._input.alignment import check_labels
@@ -18,6 +17,7 @@ from ._input.source import Source, open_source
 from ._linalg import TINY, Factors, conj, constant, gram, hadamard
 from ._model.labels import labels_of
 from ._operands.blocks import Blocked, Shares, Window, restrict
+from ._operands.coverage import check_coverage, slice_counts
 from ._operands.dense import Dense
 from ._operands.entries import Entries
 from ._operands.masked import Masked

@@ -55,6 +55,9 @@ class Report:
         What ended the fit.
     seconds : dict
         Time per stage.
+    cancellation : float
+        ``Σ‖component‖² / ‖model‖²``: 1 for orthogonal components, and large when they
+        cancel each other.
     """
 
     relative_error: float
@@ -65,6 +68,7 @@ class Report:
     converged: bool
     stop_reason: str
     seconds: dict[str, float]
+    cancellation: float = math.nan
 
 
 class RandomizedCPTensor(CPTensor):

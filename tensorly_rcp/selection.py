@@ -98,7 +98,7 @@ def rank_sweep(
         consistency,
         stable,
         source.shape,
-        fitted.route.compression.observed,
+        fitted.route.observed,
         exact,
     )
     return RankSweep(models, errors, consistency, similarity, suggested)
@@ -137,4 +137,4 @@ def _consistency(fitted: Fitted) -> float:
     # is taken on the factors as returned, with the weights in the first.
     route = fitted.route
     factors = from_cp(fitted.model, route.options, route.data)
-    return diagnostics.core_consistency(route.stand_in.filled(factors), factors)
+    return diagnostics.core_consistency(route.stand_in(factors), factors)

@@ -19,9 +19,7 @@ class Compression:
     settled: bool = False
     #: Stands in for a source in all of automatic refinement. Its errors are the
     #: data's for any model that was lifted from `approximation` and swept on it.
-    likeness: Operand | None = None
-    #: The share of entries that were data, and not filled in.
-    observed: float = 1.0
+    likeness: Compressed | None = None
 
 
 def in_precision_of(data: Operand, approximation: Compressed) -> Compressed:

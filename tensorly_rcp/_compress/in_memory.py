@@ -2,6 +2,8 @@
 
 import math
 import string
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import tensorly as tl
@@ -13,6 +15,7 @@ from .._linalg import (
     constant,
     double,
     epsilon,
+    leading_vectors,
     orthonormal,
     row_energies,
 )
@@ -29,14 +32,47 @@ def compress_in_turn(data: Dense, plan: Plan, rng: np.random.Generator) -> Compr
     Y = B₍ₙ₎ Ω for a random Ω of l columns (5, 6); q times Y = B₍ₙ₎ B₍ₙ₎ᵀ Y, normalized
     (7 to 11); Qₙ = qr(Y) (12); B = B ×ₙ Qₙᵀ (13). `_range` is steps 6 to 12.
     """
-    bases: list[Array | None] = [None] * len(data.shape)
     if not plan.modes:
         # A small tensor is fitted in double precision, like any core.
         whole = data.doubled() if data.size <= policy.SMALL else data
-        return Compression(Compressed(whole, tuple(bases), 0.0), settled=True)
+        return Compression(
+            Compressed(whole, (None,) * len(data.shape), 0.0), settled=True
+        )
+    return _in_turn(data, plan.modes, partial(_compress_mode, plan, rng, data.size))
+
+
+def sharpen(data: Dense, rough: Compressed) -> Compression:
+    """Compress again, finding each basis behind the others, which filter out noise.
+
+    This is a step of higher-order orthogonal iteration. It costs two passes, and finds
+    directions that are too faint to show in the unfolding of the data itself.
+    """
+
+    def step(tensor: Dense, mode: int) -> tuple[Array, Dense]:
+        filters = [
+            adjoint(q) if q is not None and m != mode and len(q) == n else None
+            for m, (q, n) in enumerate(zip(rough.bases, tensor.shape))
+        ]
+        return _behind(tensor, filters, mode, rough.core.shape[mode])
+
+    return _in_turn(data, [m for m, q in enumerate(rough.bases) if q is not None], step)
+
+
+@compiled("mode", "width")
+def _behind(
+    tensor: Dense, filters: list[Array | None], mode: int, width: int
+) -> tuple[Array, Dense]:
+    basis = leading_vectors(tensor.multiply_all(filters).doubled().unfold(mode), width)
+    return basis, tensor.multiply(adjoint(basis), mode)
+
+
+def _in_turn(
+    data: Dense, modes: list[int], step: Callable[[Dense, int], tuple[Array, Dense]]
+) -> Compression:
+    bases: list[Array | None] = [None] * len(data.shape)
     core, head_start = data, None
-    for mode in longest_first(data.shape, plan.modes):
-        bases[mode], core = _compress_mode(core, mode, plan, rng, data.size)
+    for mode in longest_first(data.shape, modes):
+        bases[mode], core = step(core, mode)
         if head_start is None:
             head_start = HeadStart(data, Compressed(core, tuple(bases), 0.0), mode)
     core = core.doubled()
@@ -45,7 +81,7 @@ def compress_in_turn(data: Dense, plan: Plan, rng: np.random.Generator) -> Compr
 
 
 def _compress_mode(
-    tensor: Dense, mode: int, plan: Plan, rng: np.random.Generator, data_size: int
+    plan: Plan, rng: np.random.Generator, data_size: int, tensor: Dense, mode: int
 ) -> tuple[Array, Dense]:
     width, length = plan.sizes[mode] or 0, tensor.shape[mode]
     columns = tensor.size // length

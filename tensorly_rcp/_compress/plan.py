@@ -8,6 +8,7 @@ from typing import Any
 from .._input import arguments as check
 from .._input import budget as memory
 from .._input.source import Source
+from .._operands.base import Operand
 from . import policy
 from .sketches import SKETCHES
 
@@ -93,12 +94,6 @@ def make_plan(
                 "compress_modes and sketch to compress() instead."
             )
         modes = ()
-    if (
-        automatic
-        and source.may_have_gaps
-        and math.prod(shape) <= policy.SMALL_WITH_GAPS
-    ):
-        modes = modes if source.budget else ()
     if oversamples is not None:
         return Plan(
             core_sizes(shape, rank, oversamples, modes),
@@ -125,6 +120,11 @@ def plan_for_starts(shape: Sequence[int], rank: int) -> Plan:
     """The compression on which starts are found for a source that is fitted whole."""
     sizes = auto_sizes(shape, rank, range(len(shape)), policy.LEAST_OVERSAMPLES)
     return Plan(sizes, None, "gaussian", rank=rank)
+
+
+def plan_for_core(data: Operand, plan: Plan, rank: int) -> Plan:
+    """The caller's plan, unless that would load a source which is fitted whole."""
+    return plan_for_starts(data.shape, rank) if data.streams and plan.as_is else plan
 
 
 def needs(

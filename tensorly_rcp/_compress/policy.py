@@ -12,8 +12,8 @@ LEAST_OVERSAMPLES = 2
 VECTOR_WIDTH = 8
 #: Up to this many entries a fit is cheap, so it takes no shortcuts.
 SMALL = 2**21
-#: With hidden entries every round compresses again, which a small tensor never repays.
-SMALL_WITH_GAPS = 2**17
+#: With this share of entries observed, sampling hardly biases a Gram matrix.
+WELL_OBSERVED = 0.5
 #: The paper's recommendation, used for "auto".
 POWER_ITERATIONS = 2
 #: A basis fitted to this many fibres per basis vector loses about 1% more energy than

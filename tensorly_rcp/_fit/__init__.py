@@ -11,7 +11,7 @@ from .._progress import Stopwatch
 from ..result import RandomizedCPTensor
 from .options import Options, check_gaps
 from .output import report
-from .refinement import lifted, refine
+from .refinement import refine
 from .routes import Route, choose_route
 from .search import search
 
@@ -36,13 +36,13 @@ def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitt
     data = source.load(held, options.verbose)
     check_gaps(options, data.has_gaps)
     clock.lap("check")
-    shared = choose_route(data, options, rng)
+    shared = choose_route(data, options)
     clock.lap("compress")
     for rank in ranks:
         route, own = replace(shared, options=replace(options, rank=rank)), Stopwatch()
-        runs = search(route, rng)
+        route, runs = search(route, rng)
         own.lap("solve")
-        run = refine(route, lifted(route, runs[0]))
+        run = refine(route, runs[0])
         own.lap("refine")
         model = report(route, run, clock.seconds | own.seconds)
         yield Fitted(model, [run.best.factors for run in runs], route)

@@ -12,6 +12,7 @@ from .._input import budget as memory
 from .._input.keywords import translate
 from .._input.source import Source
 from .._solvers import METHODS, Method
+from . import policy
 
 INITS = ("auto", "svd", "gevd", "random")
 
@@ -36,6 +37,7 @@ class Keywords:
     non_negative: bool | Sequence[int] = False
     fixed_modes: Sequence[int] | None = None
     l2_reg: float = 0.0
+    stabilize: bool = True
     normalize_factors: bool = False
     random_state: Any = None
     verbose: bool | int = False
@@ -68,6 +70,7 @@ class Options:
     non_negative: tuple[int, ...]
     fixed_modes: tuple[int, ...]
     l2_reg: float
+    stabilize: bool
     normalize_factors: bool
     verbose: bool
     callback: Callable[..., Any] | None
@@ -76,6 +79,26 @@ class Options:
     rng: np.random.Generator
     #: Whether the caller looks at every start's solution, as a rank sweep does.
     compares_starts: bool = False
+
+    @property
+    def repairs(self) -> bool:
+        """Whether solutions are mended. A caller who counts iterations wants none."""
+        counted = self.tol == 0 or self.n_iter_max <= policy.REPAIR_SWEEPS
+        return not (counted or self.fixed_modes or self.method.greedy)
+
+    @property
+    def searches(self) -> bool:
+        """Whether there is more to do than one run from one start."""
+        if not self.free_modes or self.n_iter_max == 0:
+            return False
+        if self.n_starts is not None:
+            return self.n_starts > 1
+        return self.init in ("auto", "random") and not self.method.greedy
+
+    @property
+    def rounding(self) -> float:
+        """The relative error that the data's own type leaves in any fit."""
+        return float(np.finfo(self.dtype).eps)
 
     @property
     def free_modes(self) -> tuple[int, ...]:
@@ -114,6 +137,7 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
         non_negative=_non_negative(given.non_negative, source),
         fixed_modes=fixed,
         l2_reg=check.amount(given.l2_reg, "l2_reg"),
+        stabilize=check.flag(given.stabilize, "stabilize"),
         normalize_factors=check.flag(given.normalize_factors, "normalize_factors"),
         verbose=check.flag(given.verbose, "verbose"),
         callback=callback,

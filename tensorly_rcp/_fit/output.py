@@ -1,5 +1,7 @@
 """Turn a finished run into the returned model and its report."""
 
+import warnings
+
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
@@ -8,7 +10,8 @@ from .._solvers.loop import Run
 from ..result import RandomizedCPTensor, Report
 from . import policy
 from .assembly import from_cp, to_cp
-from .routes import Route
+from .options import Options
+from .routes.base import Route
 
 
 def report(route: Route, run: Run, seconds: dict[str, float]) -> RandomizedCPTensor:
@@ -29,7 +32,22 @@ def report(route: Route, run: Run, seconds: dict[str, float]) -> RandomizedCPTen
             converged=reason == "tol",
             stop_reason=reason,
             seconds=seconds,
+            cancellation=run.best.cancellation,
         ),
+    )
+
+
+def warn_of_cancellation(model: RandomizedCPTensor, options: Options) -> None:
+    cancellation = model.report.cancellation
+    if cancellation <= policy.HIGH_CANCELLATION or not options.free_modes:
+        return
+    first = "a lower rank" if options.stabilize else "stabilize=True, a lower rank"
+    warnings.warn(
+        f"The components cancel each other: their energy is {cancellation:.3g} times "
+        "the model's (report.cancellation). Unless the data really holds such "
+        "components, they mean little one by one and are fragile to train on. Try "
+        f"{first}, l2_reg or non_negative.",
+        stacklevel=3,
     )
 
 
@@ -38,7 +56,7 @@ def _rounding_matters(route: Route, cp: CPTensor, error: float) -> bool:
 
     Rounding acts on each component, so large ones that cancel magnify it.
     """
-    if route.rounding < 1e-10:
+    if route.options.rounding < 1e-10:
         return False
     sizes = np.abs(to_host(cp.weights)).astype(float) / route.data.scale
     for factor in cp.factors:
@@ -47,4 +65,4 @@ def _rounding_matters(route: Route, cp: CPTensor, error: float) -> bool:
     # A source is read again only for more than the rounding of its own entries.
     if route.data.streams and growth < policy.REREAD_GROWTH:
         return False
-    return error < policy.NEAR_ROUNDING * route.rounding * growth
+    return error < policy.NEAR_ROUNDING * route.options.rounding * growth

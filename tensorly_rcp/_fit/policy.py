@@ -1,39 +1,82 @@
-"""The thresholds behind "auto" in a fit, each with its reason."""
+"""The thresholds behind "auto" in a fit, each with its reason.
+
+A model's *share* is its parameters per observation. That is how much of pure noise it
+fits, so squared errors that differ by much less are statistically the same.
+"""
 
 #: Without compression a fit is deterministic, unless random starts were asked for.
 FIXED_SEED = 9074
-#: Relative gains per iteration that count as a plateau, for large and small tensors.
-BRISK_PLATEAU, PATIENT_PLATEAU = 5e-4, 1e-4
-#: The same as parts of the parameters' share, below which noise hides a gain.
-BRISK_SHARE, PATIENT_SHARE, REFINE_SHARE, SAME_SHARE = 1 / 5, 1 / 8, 1 / 30, 1 / 10
+
+# The stabilizer
+
+#: Its strength over the root of one term's share. Its bias then stays a small part of
+#: the noise in the factors, whatever the tensor's size.
+STRENGTH = 0.004
+#: A run that converges within this many sweeps is well posed and never meets it. The
+#: same number shows which of two starts is the more promising.
+PLAIN_SWEEPS = 6
+#: Above this, terms are too large to read or to train on, and the caller is warned.
+HIGH_CANCELLATION = 10.0
+#: Multiples of the strength tried on a model above that, and the error they may cost.
+FIRMER, TAMING_COST = (4.0, 16.0), 0.01
+#: With gaps, this multiple predicts hidden entries far better, at much the same fit.
+GAP_FIRMNESS = 10.0
+
+# Stopping
+
+#: Multiplications from which a sweep counts as dear: some tens of milliseconds.
+DEAR_SWEEP = 1e8
+#: The relative gain that justifies a cheap sweep and a dear one. On real data CP
+#: creeps downhill without end, and these stop it within about 1% of that limit.
+CHEAP_GAIN, DEAR_GAIN = 2e-4, 1.5e-3
+#: A gain of this part of the share is always worth a sweep.
+RESOLVED = 1 / 8
 #: An iteration of coordinate descent is this many times smaller than one of ALS.
 COORDINATE_PACE = 3
+#: Within this factor of the noise floor, small gains are large changes to the model,
+#: so a run is this many times more patient.
+NEAR_NOISE, PATIENCE = 1.05, 8
 #: A term of a deflation can linger near a saddle, and is never revisited.
 TERM_GAIN = 1e-7
-#: BCD revisits every term, so the deflation that starts it need not converge.
+#: Sweeps for a single term that later sweeps will revisit.
 ITERATIONS_PER_TERM = 4
-#: A round of imputation costs several passes, so it has to gain at least this much.
-ROUND_GAIN, PATIENT_ROUND_GAIN = 5e-3, 1e-3
-#: What such a round counts for, in iterations, and the most that it runs on the core.
-ROUND_COST = 20
-#: Hidden entries add local minima, so they call for this many times the evidence.
-CARE_WITH_GAPS = 3
-MOST_STARTS = 8
-#: Iterations in which a start that was nearly right converges.
-AT_ONCE = 12
-#: Iterations that show which of two starts is the more promising.
-HEAT = 8
-#: Iterations after which no further start is begun; at least this part of a sweep.
-BUDGET, THOROUGH_BUDGET, BUDGET_PER_SWEEP = 30, 200, 1 / 8
-#: Errors within the first factor are close, and within the second share the same.
-CLOSE, SAME = 1.01, 1e-4
-#: A further sweep over a large tensor must promise this relative gain, or less if it
-#: costs under this many iterations on the core.
-LEAST_GAIN, DEAR_SWEEP = 1.5e-3, 1000
+
+# Repairs
+
+#: A repair adds this many terms, and sweeps this often with this multiple of the
+#: stabilizer, which unwinds clusters of terms that stand for fewer.
+EXTRA_TERMS, REPAIR_SWEEPS, REPAIR_FIRMNESS = 3, 10, 50.0
+#: The residual's strongest term over the model's cheapest. Other terms adapt to both,
+#: so a repair can win from well below 1; above the second number it must.
+PROMISE, CERTAIN = 0.1, 2.0
+#: A term that holds this much of the residual's energy is certainly missing.
+DOMINANT = 0.25
+#: A term is faint up to this many times the most that noise gives one by chance.
+FAINT = 10.0
+#: A repair that gains less has found the same solution again.
+NEW_SOLUTION = 5e-3
+#: After a failure with a term certainly missing: this many times the effort.
+SECOND_EFFORT = 3
+#: Bounds on the work: attempts in all, and failures in a row.
+MOST_REPAIRS, MOST_FAILURES = 10, 4
+
+# Routes and output
+
+#: Gaps may be filled only if every slice has this share observed.
+FILLABLE = 0.5
+#: The most sweeps for a model that only fills gaps.
+ROUGH_SWEEPS = 100
 #: Within this many roundings of zero, storing the model changes its error visibly.
 NEAR_ROUNDING = 1000
 #: A source is read again only if cancelling terms magnify rounding this many times.
 REREAD_GROWTH = 10
-#: A sweep on what stands in for a source reads nothing, so this share of the usual
-#: gain justifies one.
-LIKENESS_GAIN = 0.1
+
+
+def dearness(work: float) -> float:
+    """From 0 to 1, as a sweep of so many multiplications goes from cheap to dear."""
+    return min(work / DEAR_SWEEP, 1.0)
+
+
+def worthwhile(work: float) -> float:
+    """The relative gain that justifies such a sweep."""
+    return max(CHEAP_GAIN, DEAR_GAIN * dearness(work))

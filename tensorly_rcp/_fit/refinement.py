@@ -10,10 +10,10 @@ from .._linalg import Factors
 from .._progress import progress
 from .._solvers import stopping
 from .._solvers.deflation import deflate
-from .._solvers.loop import Iterate, Run, Step, Watch, iterate
+from .._solvers.loop import Iterate, Run, Watch, iterate
 from . import policy
 from .assembly import to_cp
-from .routes import Route
+from .routes.base import Route
 from .starts import given_start
 
 
@@ -36,10 +36,7 @@ def watcher(
 
 
 def _refines_by_default(route: Route) -> bool:
-    options = route.options
-    if options.method.greedy or not options.plan.modes:
-        return False
-    return not (route.compression.settled and route.exact)
+    return route.needs_refining and not route.options.method.greedy
 
 
 def reserved_iterations(route: Route) -> int:
@@ -49,7 +46,32 @@ def reserved_iterations(route: Route) -> int:
     return int(wanted and _refines_by_default(route))
 
 
-def lifted(route: Route, run: Run) -> Run:
+def refine(route: Route, run: Run) -> Run:
+    """Lift a run, and continue it on the full tensor."""
+    options, worthwhile = route.options, _worthwhile(route, run)
+    run = _lifted(route, run)
+    limit = _sweep_limit(route, run)
+    if limit == 0:
+        return _no_worse_than_start(route, run)
+    stop = route.stop
+    if options.n_refine is None and options.tol != 0:
+        stop = stopping.on_diminishing_return(worthwhile, route.exact)
+    with progress(options.verbose, "refine") as advance:
+        watch = watcher(advance, route)
+        if options.method.greedy:
+            more = deflate(route.on_data, run.best, limit, stop, watch)
+        else:
+            more = Run(run.best, strength=run.strength)
+            iterate(route.refining_step(), more, limit, stop, watch, route.schedule)
+    # Using up an explicit n_refine is what the caller asked for, not a failure.
+    cut_short = more.stop_reason == "n_iter_max" and options.n_refine is None
+    overrides = cut_short or more.stop_reason == "callback"
+    reason = more.stop_reason if overrides else run.stop_reason
+    run = replace(more, errors=run.errors + more.errors, stop_reason=reason)
+    return _no_worse_than_start(route, run)
+
+
+def _lifted(route: Route, run: Run) -> Run:
     """The run with full-length factors and their true error."""
     best = run.best._replace(factors=route.lift(run.best.factors))
     if not route.exact or best.error == math.inf:
@@ -57,45 +79,27 @@ def lifted(route: Route, run: Run) -> Run:
     given = given_start(route)
     if given and run.errors and not route.options.method.greedy:
         # A good start can be better than anything within the compressed space.
-        best = min(best, route.on_data.measure(given), key=lambda it: it.objective)
+        start = route.on_data.measure(given)
+        best = min(best, start, key=lambda it: it.objective(run.strength))
     return replace(run, best=best)
 
 
-def refine(route: Route, run: Run) -> Run:
-    """Continue a lifted run on the full tensor."""
-    options = route.options
-    limit = _sweep_limit(route, run)
-    if limit == 0:
+def _no_worse_than_start(route: Route, run: Run) -> Run:
+    """The stabilizer may not cost a caller's start any error, unless that cancels."""
+    given = given_start(route)
+    if given is None or not run.strength or run.stop_reason == "callback":
         return run
-    stop = route.stop
-    if options.n_refine is None and options.tol != 0 and not route.thorough:
-        stop = stopping.on_diminishing_return(_worthwhile(route, run))
-    with progress(options.verbose, "refine") as advance:
-        watch = watcher(advance, route)
-        if options.method.greedy:
-            more = deflate(route.on_data, run.best, limit, stop, watch)
-        else:
-            more = iterate(_step(route, run), run.best, limit, stop, watch)
-    # Using up an explicit n_refine is what the caller asked for, not a failure.
-    cut_short = more.stop_reason == "n_iter_max" and options.n_refine is None
-    overrides = cut_short or more.stop_reason == "callback"
-    reason = more.stop_reason if overrides else run.stop_reason
-    return replace(more, errors=run.errors + more.errors, stop_reason=reason)
+    start = route.on_data.measure(given)
+    sound = start.cancellation <= max(policy.HIGH_CANCELLATION, run.best.cancellation)
+    return replace(run, best=start) if sound and start.loss < run.best.loss else run
 
 
 def _worthwhile(route: Route, run: Run) -> float:
-    """The least relative gain that justifies a sweep over a large tensor."""
-    # Where noise is most of the error, small gains are large changes to the model.
-    noisy = route.near_noise_floor(run.best.objective)
-    resolvable = (
-        min(route.share * policy.REFINE_SHARE, policy.LEAST_GAIN)
-        if noisy
-        else policy.LEAST_GAIN
-    )
-    if route.compression.likeness is not None and route.exact:
-        resolvable *= policy.LIKENESS_GAIN
-    # Sweeps that cost only a few iterations on the core can go on for longer.
-    return min(resolvable, (route.cost / policy.DEAR_SWEEP) ** 2)
+    """The least relative gain that justifies a sweep over the data."""
+    worthwhile = policy.worthwhile(route.data_work)
+    if route.is_noise(run):
+        return min(worthwhile, route.rate / policy.PATIENCE * 2)
+    return worthwhile
 
 
 def _sweep_limit(route: Route, run: Run) -> int:
@@ -104,18 +108,7 @@ def _sweep_limit(route: Route, run: Run) -> int:
         return 0
     if options.n_refine is not None:
         return options.n_refine
-    exact = run.best.objective < stopping.EXACT and options.tol != 0
+    exact = run.best.loss < stopping.EXACT and options.tol != 0
     if exact or not _refines_by_default(route):
         return 0
     return options.n_iter_max - len(run.errors)
-
-
-def _step(route: Route, run: Run) -> Step:
-    sweep, head_start = route.on_data, route.compression.head_start
-    likeness, options = route.compression.likeness, route.options
-    if likeness is not None and route.exact and options.n_refine is None:
-        return replace(sweep, operand=likeness)
-    if head_start is None or not route.exact or route.options.fixed_modes:
-        return sweep
-    steps = [replace(sweep, operand=head_start)]
-    return lambda *state: (steps.pop() if steps else sweep)(*state)

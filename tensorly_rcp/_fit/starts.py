@@ -1,17 +1,20 @@
-"""Make the starts of a route, in its own coordinates and fit for its method."""
+"""Starts and new terms that are found on a core, made fit for a route's options."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from .._backend import compiled
 from .._linalg import Factors
-from .._operands.compressed import lower
-from .._solvers import algebraic
+from .._operands.compressed import Bases, Compressed, lift, lower
+from .._operands.dense import Dense
+from .._solvers import algebraic, stopping, terms
 from .._solvers.deflation import deflate
 from .._solvers.loop import Iterate
+from .._solvers.sweep import Sweep
 from . import policy
 from .assembly import to_factors
-from .routes import Route
+from .routes.base import Route
 
 
 def given_start(route: Route) -> Factors | None:
@@ -22,10 +25,11 @@ def given_start(route: Route) -> Factors | None:
     return algebraic.feasible(factors, options.non_negative)
 
 
-def all_starts(route: Route, rng: np.random.Generator) -> Iterator[Factors]:
-    """Yield starts without end, the most promising first."""
-    options, approximation = route.options, route.compression.approximation
-    given = given_start(route)
+def starts_on_core(
+    route: Route, small: Compressed, sweep: Sweep, rng: np.random.Generator
+) -> Iterator[Factors]:
+    """Yield starts without end. `sweep` works on the core, in their coordinates."""
+    options, given = route.options, given_start(route)
     if given:
         yield given
     names = [options.init] if options.init in ("svd", "gevd") else []
@@ -33,20 +37,27 @@ def all_starts(route: Route, rng: np.random.Generator) -> Iterator[Factors]:
         names = list(options.method.starts)
         if not options.plan.modes and options.n_starts is None:
             rng = np.random.default_rng(policy.FIXED_SEED)
-    bases, energy = route.core_bases, approximation.core.energy
-    for name, small in algebraic.named_starts(approximation, options.rank, names, rng):
-        factors = algebraic.prepare(small, bases, energy, options.non_negative)
+    assert isinstance(sweep.operand, Compressed)
+    bases, energy = sweep.operand.bases, small.core.energy
+    for name, start in algebraic.named_starts(small, options.rank, names, rng):
+        factors = algebraic.prepare(start, bases, energy, options.non_negative)
         if given:
             fixed = options.fixed_modes
             factors = [given[m] if m in fixed else f for m, f in enumerate(factors)]
-        if options.method.by_term and not options.method.greedy and name != "gevd":
-            limit, start = policy.ITERATIONS_PER_TERM, Iterate(factors)
-            factors = deflate(route.on_core, start, limit, route.plateau).best.factors
-        yield route.warm_up(factors, name)
+        if options.method.by_term and name != "gevd":
+            limit, stop = policy.ITERATIONS_PER_TERM, stopping.on_plateau(route.rate)
+            factors = deflate(sweep, Iterate(factors), limit, stop).best.factors
+        yield factors
 
 
-def swapped_start(route: Route, solution: Factors) -> Factors:
-    """A new start from a solution: its least useful component is exchanged."""
-    options, (core, bases) = route.options, route.core_near(solution)
-    small = algebraic.swap_weakest(core, lower(solution, bases))
-    return algebraic.prepare(small, bases, core.energy, options.non_negative)
+def terms_on_core(
+    core: Dense, bases: Bases, solution: Factors, count: int
+) -> tuple[Factors, np.ndarray]:
+    """The strongest terms of the core's residual. `bases` lead to the `solution`."""
+    found, energy = terms.strongest(_residual(core, solution, bases), count)
+    return lift(found, bases), energy
+
+
+@compiled()
+def _residual(core: Dense, solution: Factors, bases: Bases) -> Dense:
+    return Dense(core.array - core.model(lower(solution, bases)), core.axes)

@@ -103,6 +103,10 @@ class Dense(InMemory):
         order = tuple(self.axes.index(other) for other in [*others, mode])
         return tl.transpose(self.array, order)[tuple(index)]
 
+    def slice_energies(self, mode: int) -> Array:
+        view = self._around(mode)
+        return tl.einsum("aib,aib->i", conj(view), view).real
+
     def multiply(self, matrix: Array, mode: int) -> "Dense":
         """The mode product with `matrix`, in this tensor's precision and order."""
         # TensorLy's mode_dot copies the tensor to unfold it, and again to fold it.
@@ -148,25 +152,27 @@ class Dense(InMemory):
         self, factors: Factors, modes: Sequence[int]
     ) -> Iterator[tuple[int, Array]]:
         # A dimension tree: one pass serves every mode on one side of the split.
-        matrix, left, right = self._halves()
-        side, partial = None, None
+        matrix, left, right = self._halves
+        side: tuple[int, ...] = ()
+        narrow = None if self._is_double else dtype_name(matrix)
         for mode in modes:
-            if side is None or mode not in side:
+            if mode not in side:
                 side, far = (left, right) if mode in left else (right, left)
-                rows = conj(self._khatri_rao(factors, far))
+                rows = _vectors(factors, far, narrow)
                 if side is right:
-                    partial = tl.matmul(rows, matrix)
+                    partial = rows @ matrix
                 elif len(side) == 1:
                     # The same product, but BLAS is quicker with the data first.
-                    partial = transpose_result(tl.matmul(matrix, tl.transpose(rows)))
+                    partial = transpose_result(matrix @ rows.T)
                 else:
-                    partial = tl.matmul(rows, tl.transpose(matrix))
+                    partial = rows @ matrix.T
                 del rows
-            yield mode, double(contract_rows(partial, side, factors, mode))
+            product = contract_rows(partial, side, factors, mode, narrow)
+            yield mode, double(product) if narrow else product
 
     def model(self, factors: Factors) -> Array:
         """A model's entries, with this tensor's precision and storage order."""
-        _, left, right = self._halves()
+        _, left, right = self._halves
         rows = tl.transpose(self._khatri_rao(factors, left))
         entries = tl.matmul(rows, self._khatri_rao(factors, right))
         return tl.reshape(entries, self.array.shape)
@@ -186,6 +192,11 @@ class Dense(InMemory):
         axis, shape = self.axes.index(mode), self.array.shape
         return tl.reshape(self.array, (math.prod(shape[:axis]), shape[axis], -1))
 
+    @functools.cached_property
+    def _is_double(self) -> bool:
+        return dtype_name(self.array) in ("float64", "complex128")
+
+    @functools.cached_property
     def _halves(self) -> tuple[Array, tuple[int, ...], tuple[int, ...]]:
         """View as the squarest matrix; name the modes of its rows and columns."""
         split, rows, columns = squarest_split(tuple(self.array.shape))
@@ -208,21 +219,21 @@ def squarest_split(shape: tuple[int, ...]) -> tuple[int, int, int]:
     return min(splits, key=lambda entry: entry[1] + entry[2])
 
 
+def _vectors(factors: Factors, modes: Sequence[int], narrow: str | None) -> Array:
+    """The conjugate Khatri-Rao product of some modes, in the type `narrow` if given."""
+    rows = [cast(factors[m], narrow) if narrow else factors[m] for m in modes]
+    return khatri_rao(rows).conj()
+
+
 def contract_rows(
-    rows: Array, modes: Sequence[int], factors: Factors, keep: int
+    rows: Array, modes: Sequence[int], factors: Factors, keep: int, narrow: str | None
 ) -> Array:
     """Contract row r, a flat tensor over `modes`, with component r but for `keep`."""
     position, rank = modes.index(keep), rows.shape[0]
-
-    def vectors(part: Sequence[int]) -> Array:
-        return conj(khatri_rao([cast(factors[m], dtype_name(rows)) for m in part]))
-
     if position > 0:
-        before = vectors(modes[:position])
-        stacked = tl.reshape(rows, (rank, before.shape[1], -1))
-        rows = tl.matmul(before[:, None, :], stacked)[:, 0, :]
+        before = _vectors(factors, modes[:position], narrow)
+        rows = (before[:, None, :] @ rows.reshape(rank, before.shape[1], -1))[:, 0, :]
     if position < len(modes) - 1:
-        after = vectors(modes[position + 1 :])
-        stacked = tl.reshape(rows, (rank, -1, after.shape[1]))
-        rows = tl.matmul(stacked, after[:, :, None])[:, :, 0]
+        after = _vectors(factors, modes[position + 1 :], narrow)
+        rows = (rows.reshape(rank, -1, after.shape[1]) @ after[:, :, None])[:, :, 0]
     return rows

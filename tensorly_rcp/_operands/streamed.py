@@ -244,7 +244,10 @@ class Streamed(Blocked):
                 self.collect(kernel, f"modes {side}", shape)[0], (shape[0], -1)
             )
             for mode in group:
-                yield mode, double(contract_rows(rows, side, factors, mode))
+                yield (
+                    mode,
+                    double(contract_rows(rows, side, factors, mode, dtype_name(rows))),
+                )
             del rows
 
     def _groups(self, modes: tuple[int, ...], rank: int) -> list[tuple[int, ...]]:

@@ -14,7 +14,7 @@ class Method(NamedTuple):
     update: Callable[..., Any]
     #: The named starts, the most promising first.
     starts: tuple[str, ...]
-    #: Whether it updates one term at a time, and whether it never returns to one.
+    #: Whether it cycles over the terms, and whether it fits each only once.
     by_term: bool = False
     greedy: bool = False
 

@@ -1,12 +1,13 @@
 """Starting models, found on the core."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 
 import numpy as np
 import tensorly as tl
 
-from .._backend import Array, compiled, is_complex, repeat, to_host
+from .._backend import Array, compiled, dtype_name, is_complex, repeat, to_host
 from .._linalg import (
     TINY,
     Factors,
@@ -38,8 +39,7 @@ def named_starts(
     """Yield the named starts that exist for this core, then random ones for ever."""
     core = approximation.core
     if names:
-        pattern = _pattern(core, rank)
-        vectors, svd = _svd_start(core, pattern)
+        vectors, svd = _svd_start(core, pattern(core, rank))
         if "gevd" in names and not _pencil_modes(core.shape, rank):
             names = ["svd"]
         for name in names:
@@ -47,28 +47,35 @@ def named_starts(
     for _ in itertools.count():
         # Drawn at full length, so that the model does not depend on how each
         # backend happens to orient the bases.
-        full = [_normal((rank, n), core.like, rng) for n in approximation.shape]
+        full = [
+            constant(_normal((rank, n), is_complex(core.like), rng), core.like)
+            for n in approximation.shape
+        ]
         yield "random", lower(full, approximation.bases)
 
 
-def _normal(shape: tuple[int, int], like: Array, rng: np.random.Generator) -> Array:
+def _normal(shape: tuple[int, int], complex_: bool, rng: np.random.Generator) -> Array:
     values = rng.standard_normal(shape)
-    if is_complex(like):
-        return constant(values + 1j * rng.standard_normal(shape), like)
-    return constant(values, like)
+    return values + 1j * rng.standard_normal(shape) if complex_ else values
 
 
-def _pattern(core: Dense, rank: int) -> Factors:
+def pattern(core: Dense, rank: int) -> Factors:
     """Fixed vectors in general position, which keep these starts deterministic."""
+    rows = _pattern(core.shape, rank, is_complex(core.like))
+    return [constant(factor, core.like) for factor in rows]
+
+
+@functools.lru_cache(maxsize=8)
+def _pattern(shape: tuple[int, ...], rank: int, complex_: bool) -> list[np.ndarray]:
     rng = np.random.default_rng(1703_09074)
-    return [_normal((rank, length), core.like, rng) for length in core.shape]
+    return [_normal((rank, length), complex_, rng) for length in shape]
 
 
 @compiled()
-def _svd_start(core: Dense, pattern: Factors) -> tuple[list[Array], Factors]:
+def _svd_start(core: Dense, fillers: Factors) -> tuple[list[Array], Factors]:
     """The paper's start: leading singular vectors, padded where a mode has too few."""
     vectors, factors = [], []
-    for mode, filler in enumerate(pattern):
+    for mode, filler in enumerate(fillers):
         vectors.append(leading_vectors(core.unfold(mode), len(filler)))
         rows = tl.transpose(vectors[-1])
         padded = tl.concatenate([rows, filler[len(rows) :]], axis=0)
@@ -135,64 +142,37 @@ def _separate(
 ) -> Factors:
     """Given one factor, unmix the components and fit each with a rank-one term."""
     mixing, unmixing = matrices
-    terms = core.multiply(tl.matmul(unmixing, adjoint(vectors)), mode).unfold(mode)
-    others = [other for other in core.axes if other != mode]
+    terms = core.multiply(unmixing @ adjoint(vectors), mode).unfold(mode)
+    others, narrow = [other for other in core.axes if other != mode], dtype_name(terms)
 
     def sweep(_: int, factors: Factors) -> Factors:
         factors = list(factors)
         for other in sorted(others):
             factors[other] = unit_rows(
-                double(contract_rows(terms, others, factors, other))
+                double(contract_rows(terms, others, factors, other, narrow))
             )
         return factors
 
     factors = repeat(_RANK_ONE_SWEEPS, sweep, guess)
-    last = contract_rows(terms, others, factors, others[0])
+    last = contract_rows(terms, others, factors, others[0], narrow)
     weights = tl.sum(conj(factors[others[0]]) * last, axis=1)
-    factors[mode] = tl.transpose(tl.matmul(vectors, mixing)) * weights[:, None]
+    factors[mode] = (vectors @ mixing).T * weights[:, None]
     return factors
-
-
-@compiled()
-def own_energies(factors: Factors) -> Array:
-    """Per component, the energy that no reweighting of the others could make up for."""
-    overlaps = hadamard(map(gram, factors))
-    identity = constant(np.eye(len(overlaps)), overlaps)
-    regular = overlaps + identity * (1e-12 * tl.abs(tl.trace(overlaps)) + TINY)
-    return 1 / tl.abs(tl.diag(tl.solve(regular, identity)))
-
-
-@compiled()
-def swap_weakest(core: Dense, factors: Factors) -> Factors:
-    """Replace the most dispensable component by the strongest one left unexplained.
-
-    In the usual local minimum two components share one feature, or one holds a weak
-    feature, while a stronger feature has none.
-    """
-    weakest = tl.argmin(own_energies(factors))
-    residual = Dense(core.difference(factors), core.axes)
-    term = []
-    for mode in range(len(factors)):
-        term.append(leading_vectors(residual.unfold(mode), 1))
-        residual = residual.multiply(adjoint(term[-1]), mode)
-    term[0] = term[0] * -tl.sum(residual.array)
-    return [
-        tl.index_update(tl.copy(factor), weakest, vector[:, 0])
-        for factor, vector in zip(factors, term)
-    ]
 
 
 @compiled("non_negative")
 def prepare(
     factors: Factors,
     bases: tuple[Array | None, ...],
-    energy: float,
+    energy: float | None,
     non_negative: tuple[int, ...],
 ) -> Factors:
-    """Lift a start by `bases`, make it feasible, and give it the data's norm."""
+    """Lift a start by `bases`, make it feasible, balance it, and give it `energy`."""
     factors = feasible(lift(factors, bases), non_negative)
-    current = tl.abs(tl.sum(hadamard(map(gram, factors))))
-    weights = hadamard(map(row_norms, factors)) * tl.sqrt(energy / (current + TINY))
+    weights = hadamard(map(row_norms, factors))
+    if energy is not None:
+        current = tl.abs(tl.sum(hadamard(map(gram, factors))))
+        weights = weights * tl.sqrt(energy / (current + TINY))
     share = weights[:, None] ** (1 / len(factors))
     return [unit_rows(factor) * share for factor in factors]
 

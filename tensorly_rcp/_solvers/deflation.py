@@ -21,10 +21,10 @@ def deflate(
 ) -> Run:
     """Run the loop once per term, for up to `limit` iterations each."""
     if limit == 0:
-        return Run(start, start.factors)
+        return Run(start)
     whole = sweep.operand
     terms, left = _zeros(start.factors), whole.energy
-    total = Run(start, start.factors, stop_reason="tol")
+    total = Run(start, stop_reason="tol")
     for index in range(len(terms[0])):
 
         def watch_all(term: Iterate, done: Factors = terms, index: int = index) -> bool:
@@ -32,16 +32,16 @@ def deflate(
             return watch is not None and watch(model)
 
         step = replace(sweep, operand=Remainder(whole, terms, left))
-        term = Iterate(_term(start.factors, index))
+        term = Run(Iterate(_term(start.factors, index)))
         run = iterate(step, term, limit, stop, watch and watch_all, accelerate=False)
         terms = _with_term(terms, index, run.best.factors)
         left = (run.best.error / whole.relative(1.0)) ** 2
-        total.best = Iterate(terms, run.best.error, run.best.error)
         total.errors += run.errors
         if run.stop_reason != "tol":
             total.stop_reason = run.stop_reason
         if run.stop_reason == "callback":
             break
+    total.best = sweep.with_error(terms, left)
     return total
 
 

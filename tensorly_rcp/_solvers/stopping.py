@@ -1,44 +1,27 @@
 """When to stop. The rules use shapes, the rank and measured errors, never the clock."""
 
-from collections.abc import Sequence
-
 import tensorly as tl
 
 from .._backend import Array, compiled
 from .._linalg import TINY, Factors, conj, unit_rows
-from .loop import Run, Stop
+from .loop import EXACT, Run, Stop
 
-#: A relative error below this is an exact fit.
-EXACT = 1e-12
 _SHORTEST_PLATEAU = 6
+#: One iteration that gains this many times less than a plateau's rate ends a run.
+_STALL = 300
 
 
-def parameter_share(shape: Sequence[int], rank: int) -> float:
-    """Parameters per entry, which is also the share of pure noise that a model fits.
-
-    It is the scale of what can be resolved: models whose squared errors differ by
-    much less than this are statistically the same.
-    """
-    share = float(rank * sum(shape))
-    for length in shape:
-        share /= length
-    return share
-
-
-def gain(run: Run, span: int = 1) -> float:
-    """The relative fall in the objective over the last `span` iterations."""
-    if len(run.objectives) <= span:
-        return float("inf")
-    return run.objectives[-1 - span] / (run.objectives[-1] + TINY) - 1
+def never(run: Run) -> bool:
+    return False
 
 
 def on_change(tol: float) -> Stop:
     """TensorLy's rule: an iteration changed the relative error by less than `tol`."""
-    return lambda run: gain(run) * (run.objectives[-1] + TINY) < tol > 0
+    return lambda run: run.change < tol
 
 
 def on_gain(least: float) -> Stop:
-    return lambda run: run.objectives[-1] < EXACT or gain(run) < least
+    return lambda run: run.best.loss < EXACT or run.gains[-1] < least
 
 
 def on_plateau(rate: float) -> Stop:
@@ -47,40 +30,52 @@ def on_plateau(rate: float) -> Stop:
     Unlike a test on one iteration, this outlasts a slow stretch that is short
     compared with the run, and ends a crawl that could go on for ever.
     """
-    stalled = on_gain(rate / 300)
+    stalled = on_gain(rate / _STALL)
 
     def stop(run: Run) -> bool:
-        span = len(run.errors) // 2
-        flat = gain(run, span) < span * rate
-        return stalled(run) or (len(run.errors) >= _SHORTEST_PLATEAU and flat)
+        span = len(run.gains) // 2
+        flat = len(run.gains) >= _SHORTEST_PLATEAU and _recent(run) < span * rate
+        return stalled(run) or (flat and not _quickens(run))
 
     return stop
 
 
-def or_outrun(stop: Stop, leader: float) -> Stop:
+def _quickens(run: Run) -> bool:
+    """Whether the latest quarter gained more than the one before, as after a saddle."""
+    span = max(len(run.gains) // 4, 2)
+    return sum(run.gains[-span:]) > sum(run.gains[-2 * span : -span])
+
+
+def _recent(run: Run) -> float:
+    """The gain over the second half of a run."""
+    return sum(run.gains[-(len(run.gains) // 2) :])
+
+
+def or_outrun(stop: Stop, leader: float, strength: float) -> Stop:
     """Also stop a start that at its recent pace would not catch the `leader`."""
 
     def outrun(run: Run) -> bool:
-        count = len(run.errors)
-        behind = run.objectives[-1] / (leader + TINY) - 1
-        return count >= _SHORTEST_PLATEAU and behind > max(gain(run, count // 2), 0)
+        behind = (run.best.objective(strength) - leader) / (run.best.loss + TINY)
+        return len(run.gains) >= _SHORTEST_PLATEAU and behind > _recent(run)
 
     return lambda run: stop(run) or outrun(run)
 
 
-def on_diminishing_return(worthwhile: float) -> Stop:
-    """Stop refining when the next sweep is expected to gain less than `worthwhile`."""
+def on_diminishing_return(worthwhile: float, projected: bool) -> Stop:
+    """Stop refining when the next sweep is expected to gain less than `worthwhile`.
+
+    `projected` says that the run begins at the optimum within the compressed space.
+    """
 
     def stop(run: Run) -> bool:
-        latest = gain(run)
-        if run.objectives[-1] < EXACT or latest < worthwhile:
+        latest = run.gains[-1]
+        if run.best.loss < EXACT or latest < worthwhile:
             return True
-        if len(run.errors) > 1:
-            return latest * min(latest / (gain(run, 2) - latest + TINY), 1) < worthwhile
+        if len(run.gains) > 1:
+            return latest * min(latest / (run.gains[-2] + TINY), 1) < worthwhile
         # The first sweep undoes the loss of compression up to second order.
-        return (
-            latest * float(_largest_turn(run.previous, run.best.factors)) < worthwhile
-        )
+        turn = float(_largest_turn(run.previous, run.best.factors))
+        return projected and latest * max(latest, 1) * turn < worthwhile
 
     return stop
 

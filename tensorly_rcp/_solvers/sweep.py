@@ -1,16 +1,27 @@
 """One sweep over the modes, on any operand."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import tensorly as tl
 
 from .._backend import Array, compiled
-from .._linalg import TINY, Factors, balance, conj, constant, epsilon, gram, hadamard
+from .._linalg import (
+    TINY,
+    Factors,
+    balance,
+    constant,
+    gram,
+    hadamard,
+    inner,
+    overlaps,
+    times,
+)
 from .._operands.base import Operand
-from . import hals
+from . import hals, stabilizer
 from .loop import Iterate
 
 # Where momentum helps, so does stepping past each mode's own optimum
@@ -27,6 +38,20 @@ class Rules:
     non_negative: tuple[int, ...]
 
 
+class _Weights(NamedTuple):
+    """The numbers that steer one sweep."""
+
+    momentum: float
+    #: The stabilizer's strength times the current loss.
+    pull: float
+    #: Turns a term's energy into its share of the data's.
+    per_energy: float
+    #: The operand's mean weight per entry.
+    density: float
+    #: The caller's penalty; None if there is none.
+    ridge: float | None
+
+
 @dataclass(frozen=True)
 class Sweep:
     """The step of the solver loop. `ridge` is the weight of the L2 penalty."""
@@ -35,45 +60,87 @@ class Sweep:
     rules: Rules
     ridge: float = 0.0
 
-    def __call__(self, current: Factors, previous: Factors, momentum: float) -> Iterate:
-        operand = self.operand
-        factors, change, terms = _sweep(
-            operand, current, previous, momentum, self.ridge or None, self.rules
+    def __call__(
+        self, current: Iterate, previous: Factors, momentum: float, strength: float
+    ) -> Iterate:
+        operand, energies = self.operand, current.energies
+        if energies is None:
+            energies, strength = _unknown(len(previous[0]), previous[0]), 0.0
+        pull = strength * current.loss if strength else 0.0
+        weights = _Weights(
+            momentum, pull, self._per_energy, operand.density, self.ridge or None
+        )
+        matrices = self._matrices(len(energies))
+        factors, change, sizes = _sweep(
+            operand, current.factors, previous, energies, weights, matrices, self.rules
         )
         squared = operand.energy + float(change)
-        if operand.has_gaps or not operand.resolves(squared, float(terms)):
-            return self.measure(factors)
-        return self._iterate(factors, squared)
+        if not operand.resolves(squared, float(sizes[1]) * operand.density):
+            squared = operand.residual(factors)
+        return self._iterate(factors, squared, sizes)
 
     def measure(self, factors: Factors) -> Iterate:
         """Evaluate a model directly."""
-        return self._iterate(factors, self.operand.residual(factors))
+        return self.with_error(factors, self.operand.residual(factors))
 
-    def _iterate(self, factors: Factors, squared: float) -> Iterate:
+    def with_error(self, factors: Factors, squared: float) -> Iterate:
+        """The iterate of a model whose squared error is known."""
+        return self._iterate(factors, squared, _measure(factors, self._per_energy))
+
+    @functools.cached_property
+    def _per_energy(self) -> float:
+        return self.operand.density * self.operand.relative(1.0) ** 2
+
+    @functools.cached_property
+    def _matrices(self) -> Callable[[int], tuple[Array, ...]]:
+        """Per rank, the constants of a sweep, which are dearer to make than to use."""
+        like = self.operand.like
+        # Damping the step just above rounding keeps singular systems solvable, and
+        # moves no fixed point.
+        damping = max(4 * self.operand.epsilon, 1e-13)
+
+        @functools.cache
+        def matrices(rank: int) -> tuple[Array, ...]:
+            eye = np.eye(rank)
+            return tuple(
+                constant(m, like) for m in (eye, 1 + damping * eye, TINY * eye)
+            )
+
+        return matrices
+
+    def _iterate(self, factors: Factors, squared: float, sizes: tuple) -> Iterate:
         if not math.isfinite(squared):
             raise ValueError(
                 "The fit overflowed; give init, l2_reg and tensor comparable scales."
             )
-        error = self.operand.relative(squared)
-        if not self.ridge:
-            return Iterate(factors, error, error)
-        penalty = self.ridge * float(_squared_entries(factors, self.rules.modes))
-        return Iterate(factors, error, self.operand.relative(squared + penalty))
+        error = loss = self.operand.relative(squared)
+        if self.ridge:
+            penalty = self.ridge * float(_squared_entries(factors, self.rules.modes))
+            loss = self.operand.relative(squared + penalty)
+        energies, terms, model, bulk = sizes
+        cancellation = float(terms) / (abs(float(model)) + TINY)
+        return Iterate(factors, error, loss, float(bulk), cancellation, energies)
+
+
+def _unknown(rank: int, like: Array) -> Array:
+    return constant(np.ones(rank), like.real)
+
+
+def _sizes(products: Array, order: int, per_energy: float) -> tuple:
+    """From the terms' products: their energies, the sum, the model's, and the bulk."""
+    energies = products.diagonal().real
+    bulk = stabilizer.bulk(energies * per_energy, order)
+    return energies, energies.sum(), products.sum().real, bulk
+
+
+@compiled()
+def _measure(factors: Factors, per_energy: float) -> tuple:
+    return _sizes(hadamard(map(gram, factors)), len(factors), per_energy)
 
 
 @compiled("modes")
 def _squared_entries(factors: Factors, modes: tuple[int, ...]) -> Array:
-    return sum(tl.sum(tl.abs(factors[mode]) ** 2) for mode in modes)
-
-
-@compiled("modes")
-def extrapolate(
-    current: Factors, previous: Factors, momentum: float, modes: tuple[int, ...]
-) -> Factors:
-    factors = list(current)
-    for mode in modes:
-        factors[mode] = current[mode] + momentum * (current[mode] - previous[mode])
-    return factors
+    return sum(inner(factors[mode], factors[mode]) for mode in modes)
 
 
 @compiled("rules")
@@ -81,31 +148,35 @@ def _sweep(
     operand: Operand,
     current: Factors,
     previous: Factors,
-    momentum: float,
-    ridge: float | None,
+    energies: Array,
+    weights: _Weights,
+    matrices: tuple[Array, ...],
     rules: Rules,
-) -> tuple[Factors, Array, Array]:
-    """Return the new factors, ‖X̂‖² − 2⟨X, X̂⟩, and the energy of the components."""
-    factors = extrapolate(current, previous, momentum, rules.modes)
-    grams = [gram(factor) for factor in factors]
-    identity = constant(np.eye(len(factors[0])), factors[0])
-    # Damping the step just above rounding keeps singular systems solvable, and
-    # moves no fixed point.
-    damping, floor = (
-        1 + identity * max(4 * epsilon(operand.like), 1e-13),
-        identity * TINY,
-    )
-    stride = 1 + _OVERSHOOT * momentum
-    for mode, product in operand.filled(factors).mttkrps(factors, rules.modes):
-        others = hadamard(grams[:mode] + grams[mode + 1 :])
-        system = others if ridge is None else others + ridge * identity
-        descent = product - tl.matmul(system, factors[mode])
+) -> tuple[Factors, Array, tuple]:
+    """Return the new factors, ‖X̂‖² − 2⟨X, X̂⟩, and the terms' `_sizes`."""
+    factors, order = list(current), len(current)
+    for mode in rules.modes:
+        step = current[mode] - previous[mode]
+        factors[mode] = current[mode] + weights.momentum * step
+    grams = list(map(gram, factors))
+    identity, damping, floor = matrices
+    pull = weights.pull * weights.density
+    ridges = identity * stabilizer.inflation(energies * weights.per_energy, order, pull)
+    stride = 1 + _OVERSHOOT * weights.momentum
+    for mode, product, row_grams in operand.equations(factors, rules.modes):
+        others = overlaps(grams, without=mode)
+        plain = others if row_grams is None else row_grams
+        system = plain + others * ridges
+        if weights.ridge is not None:
+            system = system + weights.ridge * identity
+        descent = product - times(system, factors[mode])
         update = hals.update if mode in rules.non_negative else rules.update
-        factors[mode] = update(system * damping + floor, descent, factors[mode], stride)
+        damped = system * damping + floor
+        factors[mode] = update(damped, descent, factors[mode], stride)
         grams[mode] = gram(factors[mode])
-    overlaps = others * grams[mode]
-    change = tl.sum(overlaps) - 2 * tl.sum(conj(factors[mode]) * product)
-    if ridge is not None:
+    change = inner(factors[mode], times(plain, factors[mode]) - 2 * product)
+    sizes = _sizes(others * grams[mode], order, weights.per_energy)
+    if weights.ridge is not None:
         # The penalty is least with equal norms, which ALS alone nears very slowly.
         factors = balance(factors, rules.modes)
-    return factors, change.real, tl.trace(overlaps).real
+    return factors, change, sizes

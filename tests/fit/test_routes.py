@@ -5,14 +5,16 @@ import pytest
 
 from tensorly_rcp._fit import fit
 from tensorly_rcp._fit.options import Keywords, check_options
-from tensorly_rcp._fit.routes import Direct, Observed, Route
+from tensorly_rcp._fit.routes import Direct, Filled, Observed, ThroughCore
 from tensorly_rcp._input.source import open_source
+from tensorly_rcp._solvers.loop import Iterate, Run
 from tests.helpers import RANK, SHAPE, CountingSource, error, planted, random_mask
 
 TENSOR, TRUTH = planted(noise=0.1)
 ROUTES = {
-    Route: (TENSOR, {}),
+    ThroughCore: (TENSOR, {}),
     Direct: (CountingSource(TENSOR), {"compress_modes": [], "max_memory": "200kB"}),
+    Filled: (CountingSource(TENSOR), {"mask": random_mask(), "max_memory": "300kB"}),
     Observed: (TENSOR, {"mask": random_mask()}),
 }
 
@@ -29,6 +31,10 @@ def test_contract(kind):
     assert [factor.shape for factor in factors] == [(RANK, n) for n in SHAPE]
     true = error(TENSOR, (None, [factor.T for factor in factors]), mask)
     assert route.on_data.measure(factors).error == pytest.approx(true)
-    assert route.solver.measure(fitted.solutions[0]).error == pytest.approx(true)
-    assert np.all(np.diff(route.solve(fitted.solutions[0], 3, None).objectives) <= 0)
+    own = route.solver.measure(fitted.solutions[0]).error
+    assert not route.exact or own == pytest.approx(true)
+    assert min(route.solve(Run(Iterate(fitted.solutions[0])), 3, None).gains) >= 0
+    extra, energies = route.missing_terms(fitted.solutions[0], 2)
+    assert [f.shape for f in route.lift(extra)] == [(2, n) for n in SHAPE]
+    assert 0 < energies.max() < 1e-3 * np.linalg.norm(TENSOR) ** 2
     assert error(TENSOR, fitted.model, mask) < error(TENSOR, TRUTH, mask)

@@ -4,7 +4,7 @@ import tensorly as tl
 import tlviz
 
 from tensorly_rcp import compress, randomized_parafac, rank_sweep
-from tensorly_rcp._fit import routes
+from tensorly_rcp._fit.routes import compressed as routes
 from tensorly_rcp._rank.diagnostics import similarity
 from tests.helpers import RANK, error, full, host, planted, random_mask
 

@@ -6,8 +6,6 @@ import tensorly as tl
 from tensorly.decomposition import parafac
 
 from tensorly_rcp import randomized_parafac
-from tensorly_rcp._operands.dense import Dense
-from tensorly_rcp._solvers.algebraic import swap_weakest
 from tests.helpers import RANK, congruence, error, full, planted
 
 
@@ -130,15 +128,6 @@ def test_the_best_of_several_starts_is_kept():
     ]
     assert errors == sorted(errors, reverse=True)
     assert errors[-1] < errors[0]
-
-
-def test_swapping_a_component_escapes_a_local_minimum():
-
-    tensor = np.zeros((4, 4, 4))
-    tensor[range(4), range(4), range(4)] = [5, 4, 1, 3]
-    stuck = [np.eye(4)[:3] * [[5], [4], [1]], np.eye(4)[:3], np.eye(4)[:3]]
-    swapped = full((None, [f.T for f in swap_weakest(Dense.of(tensor), stuck)]))
-    np.testing.assert_allclose(np.einsum("iii->i", swapped), [5, 4, 0, 3], atol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["als", "bcd", "deflation"])

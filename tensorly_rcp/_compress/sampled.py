@@ -1,0 +1,62 @@
+"""Compress a tensor of which only some entries are observed."""
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Array, compiled, repeat
+from .._linalg import Factors, adjoint, constant, double, orthonormal
+from .._operands.base import Operand
+from .._operands.compressed import Compressed
+from .._operands.coverage import Census
+from .._operands.dense import Dense
+from . import compress_operand, policy
+from .plan import Plan
+
+
+def compress_estimate(
+    data: Operand,
+    model: Factors,
+    census: Census,
+    plan: Plan,
+    rng: np.random.Generator,
+    keep: float = 1.0,
+) -> Compressed:
+    """Compress `keep` times a model plus an unbiased estimate of its whole residual.
+
+    That estimate is the observed residual, scaled up by the share observed.
+    """
+    boost = 1 / census.density
+    estimate = data.filled(model, (keep, boost))
+    if census.observed >= policy.WELL_OBSERVED or not isinstance(estimate, Dense):
+        return compress_operand(estimate, plan, rng).approximation
+    residual = data.filled(model, (0.0, boost)) if keep else estimate
+    assert isinstance(residual, Dense)
+    bases: list[Array | None] = [None] * len(data.shape)
+    for mode in plan.modes:
+        test = rng.standard_normal((data.shape[mode], plan.sizes[mode] or 0))
+        test = constant(test, data.like)
+        bases[mode] = _basis(estimate, residual, 1 - census.observed, test, mode)
+    core = estimate.multiply_all([None if q is None else adjoint(q) for q in bases])
+    return Compressed(core.doubled(), tuple(bases), estimate.energy - core.energy)
+
+
+@compiled("mode")
+def _basis(
+    estimate: Dense, residual: Dense, hidden: float, test: Array, mode: int
+) -> Array:
+    """Leading eigenvectors of the unfolding's Gram matrix, less its sampling bias.
+
+    Sampling inflates the diagonal alone, by so much that with few entries observed
+    the plain eigenvectors each pick out one slice.
+    """
+    bias = hidden * double(residual.slice_energies(mode))
+    length, width = test.shape
+    if length <= policy.GRAM_RATIO * 4 * width:
+        gram = double(estimate.cross(estimate, mode)) - tl.diag(bias)
+        return tl.flip(tl.eigh(gram)[1], axis=1)[:, :width]
+
+    def step(_: int, basis: Array) -> Array:
+        product = estimate.cross(estimate.multiply(adjoint(basis), mode), mode)
+        return orthonormal(product - bias[:, None] * basis)
+
+    return repeat(2 * policy.GRAM_ITERATIONS, step, orthonormal(test))

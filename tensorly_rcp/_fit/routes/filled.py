@@ -1,0 +1,45 @@
+"""Large data with few gaps, spread evenly: fill them, compress, and refine exactly.
+
+Filling moves at a pace set by the share observed, so it cannot tell a stall from
+convergence. It only gets close, and exact sweeps decide when the fit is done.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..._compress import Compression
+from ..._compress.sampled import compress_estimate
+from ..._operands.base import Operand
+from ..._operands.coverage import Census
+from ..._solvers.loop import Iterate, Run
+from .. import policy
+from ..options import Options
+from .compressed import ThroughCore
+from .observed import WithGaps, exact_work, rough_route
+
+
+@dataclass(frozen=True)
+class Filled(WithGaps, ThroughCore):
+    @staticmethod
+    def suits(data: Operand, options: Options, census: Census) -> bool:
+        dear = data.streams or exact_work(data, options.rank) > policy.DEAR_SWEEP
+        compresses = bool(options.plan.modes) and options.n_refine is None
+        return dear and compresses and census.poorest >= policy.FILLABLE
+
+    @classmethod
+    def around_model(
+        cls, data: Operand, options: Options, census: Census, rng: np.random.Generator
+    ) -> Self:
+        """Fill with the mean, fit that roughly, and fill again from the fit."""
+        first = compress_estimate(data, census.mean, census, options.plan, rng)
+        rough = rough_route(first, options, options.rank)
+        run = Run(Iterate(next(rough.starts(rng))))
+        model = rough.lift(rough.solve(run, policy.ROUGH_SWEEPS, None).best.factors)
+        small = compress_estimate(data, model, census, options.plan, rng)
+        return cls(data, options, compression=Compression(small), census=census)
+
+    @property
+    def exact(self) -> bool:
+        return False

@@ -1,0 +1,127 @@
+"""Data with hidden entries or weights, solved on the observed entries themselves."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..._compress import Compression
+from ..._compress.plan import plan_for_core, plan_for_starts
+from ..._compress.sampled import compress_estimate
+from ..._linalg import Factors
+from ..._operands.base import Operand
+from ..._operands.compressed import Compressed, lift
+from ..._operands.coverage import Census
+from ..._operands.weighted import weighted
+from ..._solvers import terms
+from ..._solvers.loop import Iterate, Run, Schedule
+from ..._solvers.sweep import Sweep
+from .. import policy
+from ..options import Options
+from ..repair import relaxed, thinned
+from ..starts import starts_on_core
+from .base import Route, summary_of
+from .compressed import ThroughCore
+
+
+@dataclass(frozen=True)
+class WithGaps(Route):
+    """What the two routes for incomplete data share: exact sweeps on the data."""
+
+    census: Census
+
+    @cached_property
+    def on_data(self) -> Sweep:
+        rank = self.options.rank + policy.EXTRA_TERMS
+        return self.sweep_over(weighted(self.data, self.census.density, rank))
+
+    def stand_in(self, factors: Factors) -> Operand:
+        return self.data.filled(factors)
+
+    @property
+    def observed(self) -> float:
+        return self.census.observed
+
+    @property
+    def data_work(self) -> float:
+        return exact_work(self.data, self.options.rank)
+
+
+def exact_work(data: Operand, rank: int) -> float:
+    return data.stored * rank * (rank + 3) / 2
+
+
+def rough_route(small: Compressed, options: Options, rank: int) -> ThroughCore:
+    """A route for a quick look at an estimate of the whole tensor."""
+    rough = replace(options, rank=rank, tol=None, l2_reg=0.0, n_starts=1)
+    return ThroughCore(small, rough, Compression(small))
+
+
+@dataclass(frozen=True)
+class Observed(WithGaps):
+    """Every sweep is exact. Estimates of the whole tensor supply only new terms."""
+
+    #: The compression of the estimate around the mean.
+    first: Compressed
+    seed: int
+
+    @classmethod
+    def of(
+        cls, data: Operand, options: Options, census: Census, rng: np.random.Generator
+    ) -> Self:
+        plan = plan_for_core(data, options.plan, options.rank)
+        first = compress_estimate(data, census.mean, census, plan, rng)
+        return cls(data, options, census, first, int(rng.integers(2**31)))
+
+    def starts(self, rng: np.random.Generator) -> Iterator[Factors]:
+        options = self.options
+        if options.init != "auto" or not options.searches:
+            return starts_on_core(self, self.first, self.sweep_over(self.first), rng)
+        # Surplus terms open ways around the many local minima that gaps bring.
+        rank = options.rank + policy.EXTRA_TERMS
+        wide = replace(self, options=replace(options, rank=rank, init="random"))
+        others = starts_on_core(wide, self.first, self.sweep_over(self.first), rng)
+        starts = itertools.chain([self._from_estimate(rank, rng)], others)
+        return (thinned(self, start) for start in starts)
+
+    def _from_estimate(self, rank: int, rng: np.random.Generator) -> Factors:
+        """Fit one term exactly, then all on the far better estimate that it gives."""
+        term = lift(terms.strongest(self.first.core, 1)[0], self.first.bases)
+        term = relaxed(self, term, policy.ITERATIONS_PER_TERM)
+        plan = plan_for_core(self.data, self.options.plan, self.options.rank)
+        small = compress_estimate(self.data, term, self.census, plan, self._draws())
+        route = rough_route(small, self.options, rank)
+        run = Run(Iterate(next(route.starts(rng))))
+        return route.lift(route.solve(run, policy.REPAIR_SWEEPS, None).best.factors)
+
+    def missing_terms(
+        self, solution: Factors, count: int
+    ) -> tuple[Factors, np.ndarray]:
+        plan, rng = plan_for_starts(self.data.shape, count), self._draws()
+        small = compress_estimate(self.data, solution, self.census, plan, rng, keep=0)
+        found, energies = terms.strongest(small.core, count)
+        return lift(found, small.bases), energies
+
+    def _draws(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+    @property
+    def races(self) -> bool:
+        # An automatic start has had its own sweeps, and a second costs as much again.
+        return self.options.init != "auto"
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        # The ridge also keeps the model tame where nothing is observed, so it has to
+        # be stronger, and there from the first sweep.
+        return Schedule(
+            super().schedule.strength * policy.GAP_FIRMNESS,
+            cancellation=super().schedule.cancellation,
+        )
+
+    @property
+    def summary(self) -> tuple[float, tuple[int, ...]]:
+        return summary_of(self.first)
