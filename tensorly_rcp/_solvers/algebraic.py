@@ -26,7 +26,7 @@ from .._operands.dense import Dense, contract_rows
 
 # Moves a start off the saddle points that exactly symmetric data has.
 _NUDGE = 1e-9
-# The eigenvalue start pairs the strongest slice with one of the next few.
+# The eigenvalue start pairs one mix of slices with the best of a few others.
 _SLICES = 6
 # Above order three, the slices are mixed from this many directions per further mode.
 _PENCIL_DIRECTIONS = 8
@@ -123,7 +123,7 @@ def _least_gap(values: np.ndarray, data: np.ndarray) -> float:
 
 @compiled("modes")
 def _pencil(core: Dense, vectors: list[Array], modes: tuple[int, ...]) -> Array:
-    """The strongest rank × rank slices of the core."""
+    """Mixes of the strongest rank × rank slices of the core."""
     others = [mode for mode in range(len(vectors)) if mode not in modes]
     kept = [
         adjoint(v if mode in modes or len(others) == 1 else v[:, :_PENCIL_DIRECTIONS])
@@ -132,8 +132,13 @@ def _pencil(core: Dense, vectors: list[Array], modes: tuple[int, ...]) -> Array:
     small = double(tl.transpose(core.multiply_all(kept).tensor(), (*others, *modes)))
     slices = tl.reshape(small, (-1, small.shape[-2] * small.shape[-1]))
     if len(others) > 1:
-        slices = tl.matmul(adjoint(leading_vectors(slices, _SLICES)), slices)
-    return tl.reshape(slices[:_SLICES], (-1, *small.shape[-2:]))
+        slices = adjoint(leading_vectors(slices, small.shape[-1])) @ slices
+    # A term may be absent from any one slice, as with orthogonal factors, but not
+    # from a generic mix. The strongest is kept apart, lest it drown the others.
+    mixes = _pattern((len(slices),), min(_SLICES, len(slices)), False)[0].copy()
+    mixes[:, 0], mixes[0] = 0, mixes[0] / 2
+    mixes[0, 0] = 1
+    return (constant(mixes, slices) @ slices).reshape(-1, *small.shape[-2:])
 
 
 @compiled("mode")

@@ -148,3 +148,11 @@ def test_a_matrix_gets_its_truncated_svd(backend):
     best = np.linalg.norm(values[4:]) / np.linalg.norm(values)
     cp = randomized_parafac(matrix, 4, random_state=0)
     assert error(matrix, cp) == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(12, 13, 14), (12, 13, 8, 9)])
+def test_the_eigenvalue_start_is_exact_for_orthogonal_factors(shape):
+    factors = [np.linalg.qr(f)[0] for f in planted(shape, 8)[1][1]]
+    tensor = full((np.arange(1.0, 9), factors))
+    cp = randomized_parafac(tensor, 8, init="gevd", n_iter_max=0, random_state=0)
+    assert error(tensor, cp) < 1e-8
