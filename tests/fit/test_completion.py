@@ -1,0 +1,94 @@
+"""Fits with few entries observed, with structured gaps, and with weights."""
+
+import numpy as np
+import pytest
+import tensorly as tl
+from tensorly.decomposition import parafac
+
+from tensorly_rcp import randomized_parafac
+from tests.helpers import RANK, SHAPE, error, full, planted, random_mask
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank", "observed", "positive"),
+    [((110, 100, 90), 3, 0.01, False), ((70, 60, 50), 4, 0.04, True)],
+)
+def test_few_entries_observed(shape, rank, observed, positive):
+    tensor, truth = planted(shape, rank, 0.1, positive=positive)
+    mask = random_mask(shape, 1 - observed)
+    cp = randomized_parafac(tensor * mask, rank, mask=mask, random_state=0)
+    assert error(tensor, cp, mask) < error(tensor, truth, mask)
+    assert error(tensor, cp, ~mask) < 0.12 and cp.report.converged
+
+
+@pytest.mark.parametrize("method", ["als", "bcd"])
+@pytest.mark.parametrize("non_negative", [False, True])
+def test_each_method_and_constraint_with_most_entries_hidden(method, non_negative):
+    (tensor, truth), mask = planted(noise=0.05, positive=True), random_mask(hidden=0.85)
+    options = {"method": method, "non_negative": non_negative, "random_state": 0}
+    cp = randomized_parafac(tensor * mask, RANK, mask=mask, **options)
+    assert error(tensor, cp, mask) < error(tensor, truth, mask)
+    assert not non_negative or min(factor.min() for factor in cp.factors) >= 0
+
+
+def test_spectra_are_continued_under_scatter_bands():
+    emission, excitation = np.linspace(280, 600, 160), np.linspace(240, 450, 70)
+
+    def peaks(axis, centres, widths):
+        return np.exp(-0.5 * ((axis[:, None] - np.array(centres)) / widths) ** 2)
+
+    rng = np.random.default_rng(0)
+    factors = [
+        rng.random((200, 4)),
+        peaks(emission, [340, 400, 450, 510], [25, 30, 35, 40]),
+        peaks(excitation, [275, 310, 350, 390], [18, 22, 25, 28]),
+    ]
+    clean = full((None, factors))
+    tensor = clean + 0.01 * np.sqrt(np.mean(clean**2)) * rng.normal(size=clean.shape)
+    mask = emission[:, None] >= excitation + 15
+    mask = mask & (abs(emission[:, None] - 2 * excitation) > 15)
+    cp = randomized_parafac(tensor * mask, 4, mask=mask, random_state=0)
+    assert error(tensor, cp, mask) < error(tensor, (None, factors), mask)
+    assert error(tensor, cp, ~mask) < 0.15
+
+
+def test_hidden_fibres_of_real_data_are_predicted_as_well_as_by_tensorly():
+    tensor = tl.datasets.load_covid19_serology().tensor
+    mask = np.broadcast_to(random_mask((1, 6, 11), 0.15), tensor.shape)
+    ours = randomized_parafac(tensor * mask, 6, mask=mask, random_state=0)
+    theirs = parafac(tensor * mask, 6, mask=mask, random_state=0)
+    assert error(tensor, ours, ~mask) < 1.05 * error(tensor, theirs, ~mask)
+
+
+def test_weights_discount_noisy_entries_as_well_as_hiding_them(backend):
+    clean, quiet = planted()[0], random_mask(hidden=0.2)
+    sigma = np.where(quiet, 0.05, 5.0)
+    tensor = clean + sigma * np.random.default_rng(0).standard_normal(SHAPE)
+    weighted, hidden = (
+        randomized_parafac(tensor, RANK, mask=mask, random_state=0)
+        for mask in (sigma**-2, quiet)
+    )
+    assert error(clean, weighted) < 1.02 * error(clean, hidden) < 0.006
+    left = np.linalg.norm((tensor - full(weighted)) / sigma)
+    expected = left / np.linalg.norm(tensor / sigma)
+    assert weighted.report.relative_error == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+def test_the_scale_of_the_weights_changes_nothing(scale):
+    tensor = planted(noise=0.2)[0]
+    weights = np.random.default_rng(0).random(SHAPE)
+    first, second = (
+        randomized_parafac(tensor, RANK, mask=weights * s, random_state=0)
+        for s in (1, scale)
+    )
+    np.testing.assert_allclose(full(first), full(second), atol=1e-6)
+
+
+@pytest.mark.parametrize("fibres", [False, True])
+def test_large_data_with_few_gaps_is_filled_and_then_solved_exactly(fibres):
+    tensor, truth = planted((130, 120, 110), 10, 0.02)
+    mask = random_mask((1 if fibres else 130, 120, 110), 0.25)
+    cp = randomized_parafac(tensor * mask, 10, mask=mask, random_state=0)
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))
+    assert cp.report.relative_error < error(tensor, truth, mask)
