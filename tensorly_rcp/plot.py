@@ -111,6 +111,7 @@ def rank_sweep(sweep: RankSweep) -> "Figure":
     ----------
     sweep : RankSweep
         A result of `tensorly_rcp.rank_sweep`. A consistency below 0 is drawn at 0.
+        Any held-out errors are drawn beside the errors.
 
     Returns
     -------
@@ -136,6 +137,11 @@ def rank_sweep(sweep: RankSweep) -> "Figure":
         axis.plot(list(sweep.errors), values, marker="o")
         axis.axvline(sweep.suggested_rank, color="0.5", ls="--", label="suggested")
         axis.set(xlabel="rank", ylabel=label)
+    if sweep.held_out_errors is not None:
+        held_out = list(sweep.held_out_errors.values())
+        axes[0].lines[0].set_label("fitted entries")
+        axes[0].plot(list(sweep.errors), held_out, marker="s", label="held-out entries")
+        errors = errors + held_out
     axes[0].set_yscale(_scale_for(errors))
     axes[0].legend()
     axes[1].set_ylim(-5, 105)

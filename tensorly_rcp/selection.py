@@ -15,8 +15,8 @@ from ._fit.assembly import from_cp
 from ._fit.options import Keywords, Options, check_options, read_keywords
 from ._input import arguments as check
 from ._input.source import Source, open_source
-from ._rank import diagnostics
-from ._rank.suggestion import suggest_rank
+from ._rank import diagnostics, validation
+from ._rank.suggestion import Evidence, suggest_rank
 from .result import RandomizedCPTensor, labelled
 
 
@@ -29,20 +29,31 @@ class RankSweep:
     core_consistency: dict[int, float]
     similarity: dict[int, float]
     suggested_rank: int
+    held_out_errors: dict[int, float] | None = None
 
     def __repr__(self) -> str:
-        lines = ["rank       error  core consistency  similarity"]
-        for rank, error in self.errors.items():
-            mark = "  <- suggested" if rank == self.suggested_rank else ""
-            lines.append(
-                f"{rank:4d}  {error:10.5g}  {self.core_consistency[rank]:16.4g}  "
-                f"{self.similarity[rank]:10.3f}{mark}"
-            )
+        columns = [
+            ("     error", self.errors, ".5g"),
+            ("held-out error", self.held_out_errors, ".5g"),
+            ("core consistency", self.core_consistency, ".4g"),
+            ("similarity", self.similarity, ".3f"),
+        ]
+        shown = [(title, values, form) for title, values, form in columns if values]
+        lines = ["  ".join(["rank", *(title for title, _, _ in shown)])]
+        for rank in self.errors:
+            cells = [f"{row[rank]:{len(title)}{form}}" for title, row, form in shown]
+            mark = ["<- suggested"] if rank == self.suggested_rank else []
+            lines.append("  ".join([f"{rank:4d}", *cells, *mark]))
         return "\n".join(lines)
 
 
 def rank_sweep(
-    tensor: Any, ranks: Iterable[int], *, n_starts: int = 3, **options: Any
+    tensor: Any,
+    ranks: Iterable[int],
+    *,
+    n_starts: int = 3,
+    held_out: float | None = None,
+    **options: Any,
 ) -> RankSweep:
     """Compress once, fit every rank, and suggest one.
 
@@ -58,6 +69,10 @@ def rank_sweep(
         The ranks to fit. Go beyond the one that you expect.
     n_starts : int, default 3
         Starts per rank. With one, the similarity is 1 and says nothing.
+    held_out : float, optional
+        A share of the observed entries, such as 0.1. Each rank is fitted once more
+        without them, and its error on them decides where the error stops falling.
+        The returned models are still fitted on all observed entries.
     **options
         Keywords of `randomized_parafac`, except a CP tensor as `init`, `fixed_modes`
         and `return_errors`. Above 2 million entries, with no mask or constraint,
@@ -69,7 +84,8 @@ def rank_sweep(
         It prints as a table, and has ``suggested_rank`` and four dictionaries keyed by
         rank: ``models``; their relative ``errors``; their ``core_consistency``, up to
         100; and ``similarity``, the mean agreement of the other starts with the best,
-        from 0 to 1, ignoring order, sign and scale.
+        from 0 to 1, ignoring order, sign and scale. ``held_out_errors`` is a fifth,
+        or None without `held_out`.
 
     Examples
     --------
@@ -81,27 +97,42 @@ def rank_sweep(
     ranks = _checked_ranks(ranks)
     given = _keywords(options, check.count(n_starts, "n_starts", 1))
     source = open_source(tensor, given.mask, given.max_memory, compressed=True)
-    shared = _shared_options(source, ranks[-1], given)
-    models, consistency, similarity = {}, {}, {}
+    shared = replace(check_options(source, ranks[-1], given), compares_starts=True)
+    share = 0.0 if held_out is None else check.share(held_out, "held_out")
+    if share:
+        validation.check_can_hold_out(source, shared)
     with _backend.use(source.backend):
-        for rank, fitted in zip(ranks, fit(source, shared, ranks)):
-            models[rank] = labelled(fitted.model, source.labels)
-            consistency[rank] = _consistency(fitted)
-            best, *others = fitted.solutions
-            scores = [diagnostics.similarity(best, other) for other in others]
-            similarity[rank] = min(statistics.fmean(scores or [1.0]), 1.0)
+        models, consistency, similarity, observed = _sweep(source, shared, ranks)
+        unseen = None
+        if share:
+            unseen = validation.held_out_errors(source, shared, ranks, share)
     errors = {rank: model.report.relative_error for rank, model in models.items()}
-    stable = similarity if n_starts > 1 else {}
-    exact = 100 * float(np.finfo(source.dtype).eps)
-    suggested = suggest_rank(
-        errors,
-        consistency,
-        stable,
-        source.shape,
-        fitted.route.observed,
-        exact,
+    evidence = Evidence(
+        errors=errors,
+        held_out_errors=unseen,
+        consistency=consistency,
+        similarity=similarity if n_starts > 1 else {},
+        shape=source.shape,
+        observed=observed,
+        held_out=share,
+        rounding=100 * float(np.finfo(source.dtype).eps),
     )
-    return RankSweep(models, errors, consistency, similarity, suggested)
+    suggested = suggest_rank(evidence)
+    return RankSweep(models, errors, consistency, similarity, suggested, unseen)
+
+
+def _sweep(
+    source: Source, options: Options, ranks: list[int]
+) -> tuple[dict[int, RandomizedCPTensor], dict[int, float], dict[int, float], float]:
+    """The models, their consistency and similarity, and the share observed."""
+    models, consistency, similarity = {}, {}, {}
+    for rank, fitted in zip(ranks, fit(source, _sparing(source, options), ranks)):
+        models[rank] = labelled(fitted.model, source.labels)
+        consistency[rank] = _consistency(fitted)
+        best, *others = fitted.solutions
+        scores = [diagnostics.similarity(best, other) for other in others]
+        similarity[rank] = min(statistics.fmean(scores or [1.0]), 1.0)
+    return models, consistency, similarity, fitted.route.observed
 
 
 def _checked_ranks(ranks: Any) -> list[int]:
@@ -114,7 +145,7 @@ def _checked_ranks(ranks: Any) -> list[int]:
 
 
 def _keywords(options: Mapping[str, Any], n_starts: int) -> Keywords:
-    given = read_keywords([], **options, n_starts=n_starts)
+    given = read_keywords(["held_out"], **options, n_starts=n_starts)
     if not isinstance(given.init, str):
         raise ValueError(
             "A CP tensor as init suits only one rank; leave it and fixed_modes out."
@@ -122,8 +153,7 @@ def _keywords(options: Mapping[str, Any], n_starts: int) -> Keywords:
     return given
 
 
-def _shared_options(source: Source, rank: int, given: Keywords) -> Options:
-    options = replace(check_options(source, rank, given), compares_starts=True)
+def _sparing(source: Source, options: Options) -> Options:
     # Refining every rank would cost many times the one compression.
     costly = math.prod(source.shape) > SMALL
     plain = not source.may_have_gaps and not options.non_negative

@@ -51,6 +51,15 @@ def amount(value: Any, name: str) -> float:
     return float(value)
 
 
+def share(value: Any, name: str) -> float:
+    message = f"{name} is {value!r}; give a share between 0 and 1, such as 0.1."
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        raise TypeError(message)
+    if not 0 <= float(value) < 1:
+        raise ValueError(message)
+    return float(value)
+
+
 def flag(value: Any, name: str) -> bool:
     if not isinstance(value, numbers.Integral | np.bool_):
         raise TypeError(f"{name} is {value!r}; give True or False.")

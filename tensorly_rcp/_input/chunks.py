@@ -39,7 +39,8 @@ def split(data: Observations, keep: bool) -> tuple[dict[Any, Any], list[Chunk]]:
         else:
             place = [index[m] * (n > 1) for m, n in zip(modes[1], arrays[1].shape)]
             needs = (key, (keys[1][0][0], *place))
-            opener = partial(_paired, data.dtype, modes[1])
+            subset = mask and mask.subset and mask.subset.part(window)
+            opener = partial(_paired, data.dtype, modes[1], subset)
         chunks.append(Chunk(window, needs, opener))
     return _joint_graph(arrays, list(flatten(keys))), chunks
 
@@ -68,5 +69,7 @@ def _beside(dtype: str, mask: Mask | None, tensor: Any) -> Observations:
     return Observations(open_container(tensor, "tensor"), mask, dtype)
 
 
-def _paired(dtype: str, modes: tuple[int, ...], tensor: Any, mask: Any) -> Observations:
-    return _beside(dtype, Mask(open_container(mask, "mask"), modes), tensor)
+def _paired(
+    dtype: str, modes: tuple[int, ...], subset: Any, tensor: Any, mask: Any
+) -> Observations:
+    return _beside(dtype, Mask(open_container(mask, "mask"), modes, subset), tensor)

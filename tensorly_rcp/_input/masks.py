@@ -4,7 +4,7 @@ An entry is observed only if the tensor does not hide it, the mask does not hide
 own entry there, and that entry is above zero.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._operands.entries import Entries, to_entries, working_dtype
 from .alignment import aligned
 from .containers import Container
 from .recognize import open_container
+from .subset import Subset
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,12 @@ class Mask:
     container: Container
     #: The tensor's mode for each axis. Along any other mode it broadcasts.
     modes: tuple[int, ...]
+    #: If given, every entry outside it is hidden as well.
+    subset: Subset | None = None
 
     def part(self, window: Window) -> "Mask":
-        return Mask(self.container.part(self._own(window)), self.modes)
+        subset = self.subset and self.subset.part(window)
+        return Mask(self.container.part(self._own(window)), self.modes, subset)
 
     def read(self, window: Window) -> np.ndarray:
         """The weights, in an array that broadcasts to the window."""
@@ -35,9 +39,9 @@ class Mask:
         if hidden is not None:
             weights = np.where(hidden, np.zeros((), weights.dtype), weights)
         absent = tuple(mode for mode in range(len(window)) if mode not in self.modes)
-        return np.expand_dims(
-            _checked(weights).transpose(np.argsort(self.modes)), absent
-        )
+        weights = _checked(weights).transpose(np.argsort(self.modes))
+        weights = np.expand_dims(weights, absent)
+        return weights * self.subset.read(window) if self.subset else weights
 
     def _own(self, window: Window) -> Window:
         pairs = zip(self.container.shape, self.modes)
@@ -48,6 +52,12 @@ def open_mask(value: Any, tensor: Container) -> Mask:
     mask = open_container(value, "mask")
     working_dtype(mask.array, "mask")
     return Mask(*aligned(mask, tensor))
+
+
+def within(mask: Mask | None, subset: Subset) -> Mask:
+    """The mask that also hides everything outside `subset`."""
+    mask = mask or Mask(open_container([True], "mask"), (0,))
+    return replace(mask, subset=subset)
 
 
 def _checked(weights: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 # A component is real if it explains this many times what one would of pure noise.
 _ABOVE_NOISE = 2.0
@@ -14,37 +15,54 @@ _ELBOW = 2.0
 _LEAST_FALL = 1e-3
 
 
-def suggest_rank(
-    errors: Mapping[int, float],
-    consistency: Mapping[int, float],
-    similarity: Mapping[int, float],
-    shape: Sequence[int],
-    observed: float,
-    exact: float,
-) -> int:
-    """`observed` is the share of entries seen; errors below `exact` are rounding."""
-    # Of white noise, the best rank-one term explains at most about this share.
-    chance = sum(math.sqrt(n) for n in shape) ** 2 / (observed * math.prod(shape))
-    chosen = _last_above_noise(errors, chance, exact)
+class Evidence(NamedTuple):
+    errors: Mapping[int, float]
+    held_out_errors: Mapping[int, float] | None
+    consistency: Mapping[int, float]
+    #: Empty if there was only one start.
+    similarity: Mapping[int, float]
+    shape: Sequence[int]
+    #: The share of all entries that is observed, and the share of those held out.
+    observed: float
+    held_out: float
+    #: Errors below this are rounding.
+    rounding: float
+
+
+def suggest_rank(evidence: Evidence) -> int:
+    errors = evidence.held_out_errors or evidence.errors
+    last_real = _last_to_predict if evidence.held_out_errors else _last_above_noise
+    chosen = last_real(errors, evidence)
     if chosen < max(errors):
         return chosen
-    slowing = _slowing(errors, exact)
+    slowing = _slowing(errors, evidence.rounding)
     sound = [
         rank
         for rank in errors
-        if consistency[rank] >= _CONSISTENT or similarity.get(rank, 0) >= _STABLE
+        if evidence.consistency[rank] >= _CONSISTENT
+        or evidence.similarity.get(rank, 0) >= _STABLE
     ]
     return max(sound, key=slowing.__getitem__, default=min(errors))
 
 
-def _last_above_noise(errors: Mapping[int, float], chance: float, exact: float) -> int:
+def _last_above_noise(errors: Mapping[int, float], evidence: Evidence) -> int:
+    # Of white noise, the best rank-one term explains at most about this share.
+    entries = evidence.observed * math.prod(evidence.shape)
+    chance = sum(math.sqrt(n) for n in evidence.shape) ** 2 / entries
     chosen, *higher = errors
     for rank in higher:
         gained = errors[chosen] ** 2 - errors[rank] ** 2
         by_chance = chance * (rank - chosen) * errors[chosen] ** 2
-        if errors[chosen] > exact and gained > _ABOVE_NOISE * by_chance:
+        if errors[chosen] > evidence.rounding and gained > _ABOVE_NOISE * by_chance:
             chosen = rank
     return chosen
+
+
+def _last_to_predict(errors: Mapping[int, float], evidence: Evidence) -> int:
+    """The smallest rank within one standard error of the best held-out error."""
+    entries = evidence.held_out * evidence.observed * math.prod(evidence.shape)
+    bound = min(errors.values()) * (1 + 1 / math.sqrt(2 * entries))
+    return min(r for r, e in errors.items() if e <= max(bound, evidence.rounding))
 
 
 def _slowing(errors: Mapping[int, float], exact: float) -> dict[int, float]:

@@ -1,0 +1,47 @@
+"""The error of each rank on entries that its fit has not seen."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from .._compress.plan import needs
+from .._fit import fit
+from .._fit.assembly import from_cp
+from .._fit.options import Options
+from .._input.masks import within
+from .._input.source import Source
+from .._input.subset import Subset
+
+
+def check_can_hold_out(source: Source, options: Options) -> None:
+    if source.is_compressed:
+        raise ValueError("held_out needs the full tensor, not a compressed one.")
+    if options.method.greedy:
+        raise ValueError(
+            'method="deflation" cannot leave out the entries that held_out hides; '
+            'use method="bcd" or "als".'
+        )
+
+
+def held_out_errors(
+    source: Source, options: Options, ranks: Sequence[int], share: float
+) -> dict[int, float]:
+    """Hide `share` of the observed entries, fit the rest, and measure on the hidden."""
+    hidden = Subset.draw(source.shape, share, options.rng)
+    training = _restricted(source, hidden.complement())
+    # The callback follows only the fits whose models are returned.
+    options = replace(options, callback=None)
+    models = [fitted.model for fitted in fit(training, options, ranks)]
+    test = _restricted(source, hidden)
+    data = test.load(needs(test, options.plan, options.rank), options.verbose)
+    if not data.energy:
+        raise ValueError(
+            f"held_out={share} hid no entry other than zeros; give a larger share."
+        )
+    return {
+        rank: data.relative(data.precise_residual(from_cp(model, options, data)))
+        for rank, model in zip(ranks, models)
+    }
+
+
+def _restricted(source: Source, subset: Subset) -> Source:
+    return replace(source, mask=within(source.mask, subset), may_have_gaps=True)
