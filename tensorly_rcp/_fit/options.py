@@ -9,8 +9,10 @@ import numpy as np
 from .._compress.plan import Plan, make_plan
 from .._input import arguments as check
 from .._input import budget as memory
+from .._input.alignment import check_labels
 from .._input.keywords import translate
 from .._input.source import Source
+from .._model.labels import labels_of
 from .._solvers import METHODS, Method
 from . import policy
 
@@ -176,6 +178,9 @@ def _start(init: Any, source: Source, rank: int, fixed: Sequence[int]) -> HostMo
             f"init has factors of shapes {shapes}; tensor and rank need {expected}."
         )
     check.same_field([weights, *factors], "init", source.dtype)
+    if source.labels and (labels := labels_of(init)):
+        kept = [labels[m] if m in fixed else own for m, own in enumerate(source.labels)]
+        check_labels(source.labels, tuple(kept), samples=-1)
     return weights, factors
 
 

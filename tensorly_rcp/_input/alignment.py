@@ -1,11 +1,15 @@
 """Match labels: a mask's to the tensor's, and the tensor's to a model's."""
 
 from dataclasses import replace
+from datetime import date, time, timedelta
+from numbers import Number
 
 import numpy as np
 
 from .._model.labels import Labels
 from .containers import Container
+
+_PLAIN = (Number, np.generic, str, bytes, date, time, timedelta)
 
 
 def aligned(mask: Container, tensor: Container) -> tuple[Container, tuple[int, ...]]:
@@ -106,8 +110,13 @@ def _keys(first: np.ndarray, second: np.ndarray) -> list[list[object]]:
         pair = [a.astype(min(first.dtype, second.dtype)) for a in pair]
     elif kinds in ("MM", "mm"):
         pair = [a.astype(np.result_type(first, second)) for a in pair]
-    return [[None if _is_nan(key) else key for key in a.tolist()] for a in pair]
+    return [[_key(item) for item in a.tolist()] for a in pair]
 
 
-def _is_nan(key: object) -> bool:
-    return isinstance(key, float) and key != key
+def _key(item: object) -> object:
+    if isinstance(item, tuple):
+        return tuple(map(_key, item))
+    if isinstance(item, _PLAIN):
+        return item if item == item else None
+    # A model file holds any other class, such as a pandas period, as its text.
+    return None if item is None else str(item)

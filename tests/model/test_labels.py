@@ -1,6 +1,7 @@
 """An xarray tensor's names and coordinates, from the fit to a Dataset and a file."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import tensorly as tl
 import xarray as xr
@@ -69,3 +70,17 @@ def test_coordinates_do_not_outlive_their_factor():
     assert set(cp.to_xarray().coords) == {"component"}
     cp.mode_dot(np.ones(SHAPE[1]), 1, copy=False)
     assert cp.to_xarray().factor_1.dims == ("site", "component")
+
+
+def test_a_loaded_model_checks_the_labels_of_its_fixed_modes(tmp_path):
+    months = pd.period_range("2020", periods=SHAPE[2], freq="M")
+    data = labelled_tensor().assign_coords(site=months)
+    rcp.save_cp(tmp_path / "model", rcp.randomized_parafac(data[:9], 1))
+    cp = rcp.load_cp(tmp_path / "model")
+    for score in (
+        lambda new: rcp.project(cp, new, 0),
+        lambda new: rcp.randomized_parafac(new, 1, init=cp, fixed_modes=[1, 2])[1][0],
+    ):
+        assert score(data[9:]).shape == (SHAPE[0] - 9, 1)
+        with pytest.raises(ValueError, match="coordinate 'site'"):
+            score(data[9:, :, ::-1])
