@@ -110,6 +110,7 @@ def rank_sweep(
     evidence = Evidence(
         errors=errors,
         held_out_errors=unseen,
+        converged={rank: model.report.converged for rank, model in models.items()},
         consistency=consistency,
         similarity=similarity if n_starts > 1 else {},
         shape=source.shape,

@@ -5,19 +5,25 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+# Solvers stop on exact data somewhere below this error, which then says nothing.
+_EXACT = 1e-10
+# A fit that ran out of iterations below this error was on its way to zero.
+_NEARLY_EXACT = 1e-3
 # A component is real if it explains this many times what one would of pure noise.
 _ABOVE_NOISE = 2.0
 # Collinear components ruin the core consistency of a sound model, so agreement
 # between starts counts as well.
 _CONSISTENT, _STABLE = 90.0, 0.99
-# A fall that slows by less than this factor has no elbow.
-_ELBOW = 2.0
+# The factors by which a fall slows at an elbow. Only a sharp one settles the rank:
+# a component that takes the data's mean makes a milder one, whatever follows it.
+_ELBOW, _SHARP_ELBOW = 2.0, 10.0
 _LEAST_FALL = 1e-3
 
 
 class Evidence(NamedTuple):
     errors: Mapping[int, float]
     held_out_errors: Mapping[int, float] | None
+    converged: Mapping[int, bool]
     consistency: Mapping[int, float]
     #: Empty if there was only one start.
     similarity: Mapping[int, float]
@@ -25,24 +31,41 @@ class Evidence(NamedTuple):
     #: The share of all entries that is observed, and the share of those held out.
     observed: float
     held_out: float
-    #: Errors below this are rounding.
+    #: The error that rounding alone can cause.
     rounding: float
 
 
 def suggest_rank(evidence: Evidence) -> int:
-    errors = evidence.held_out_errors or evidence.errors
+    """Where the error stops falling; failing that, the best of the sound ranks."""
+    exact = _exact_error(evidence)
+    given = evidence.held_out_errors or evidence.errors
+    errors = {rank: max(error, exact) for rank, error in given.items()}
     last_real = _last_to_predict if evidence.held_out_errors else _last_above_noise
     chosen = last_real(errors, evidence)
-    if chosen < max(errors):
+    if chosen < max(errors) or errors[chosen] == exact:
         return chosen
-    slowing = _slowing(errors, evidence.rounding)
+    return _best_sound(_slowing(errors), evidence)
+
+
+def _best_sound(slowing: Mapping[int, float], evidence: Evidence) -> int:
+    consistency, similarity = evidence.consistency, evidence.similarity
     sound = [
         rank
-        for rank in errors
-        if evidence.consistency[rank] >= _CONSISTENT
-        or evidence.similarity.get(rank, 0) >= _STABLE
+        for rank in slowing
+        if consistency[rank] >= _CONSISTENT or similarity.get(rank, 0) >= _STABLE
     ]
-    return max(sound, key=slowing.__getitem__, default=min(errors))
+    sharpest = max(sound, key=slowing.__getitem__, default=min(slowing))
+    if slowing[sharpest] >= _SHARP_ELBOW:
+        return sharpest
+    trilinear = set(itertools.takewhile(lambda rank: consistency[rank] > 0, slowing))
+    supported = [r for r in sound if r in trilinear or slowing[r] >= _ELBOW]
+    return max(supported, default=sharpest)
+
+
+def _exact_error(evidence: Evidence) -> float:
+    """The error below which one fit is as good as another."""
+    unfinished = [e for r, e in evidence.errors.items() if not evidence.converged[r]]
+    return max(_EXACT, evidence.rounding, *(e for e in unfinished if e < _NEARLY_EXACT))
 
 
 def _last_above_noise(errors: Mapping[int, float], evidence: Evidence) -> int:
@@ -52,8 +75,7 @@ def _last_above_noise(errors: Mapping[int, float], evidence: Evidence) -> int:
     chosen, *higher = errors
     for rank in higher:
         gained = errors[chosen] ** 2 - errors[rank] ** 2
-        by_chance = chance * (rank - chosen) * errors[chosen] ** 2
-        if errors[chosen] > evidence.rounding and gained > _ABOVE_NOISE * by_chance:
+        if gained > _ABOVE_NOISE * chance * (rank - chosen) * errors[chosen] ** 2:
             chosen = rank
     return chosen
 
@@ -62,12 +84,13 @@ def _last_to_predict(errors: Mapping[int, float], evidence: Evidence) -> int:
     """The smallest rank within one standard error of the best held-out error."""
     entries = evidence.held_out * evidence.observed * math.prod(evidence.shape)
     bound = min(errors.values()) * (1 + 1 / math.sqrt(2 * entries))
-    return min(r for r, e in errors.items() if e <= max(bound, evidence.rounding))
+    return min(rank for rank, error in errors.items() if error <= bound)
 
 
-def _slowing(errors: Mapping[int, float], exact: float) -> dict[int, float]:
+def _slowing(errors: Mapping[int, float]) -> dict[int, float]:
     """Per rank, the fall of the log error before it over the fall after it."""
-    logs = {0: 0.0} | {rank: math.log(max(e, exact)) for rank, e in errors.items()}
+    logs = {0: 0.0} | {rank: math.log(error) for rank, error in errors.items()}
     falls = [(logs[a] - logs[b]) / (b - a) for a, b in itertools.pairwise(logs)]
     ratios = [into / max(out, _LEAST_FALL) for into, out in itertools.pairwise(falls)]
-    return dict(zip(errors, [*ratios, _ELBOW]))
+    # Nothing shows that the fall slows after the last rank, nor that it does not.
+    return dict(zip(errors, [*ratios, 1.0]))

@@ -82,6 +82,29 @@ def test_collinear_real_data_is_not_reduced_to_its_mean():
     assert sweep.core_consistency[2] < 90 and sweep.suggested_rank == 2
 
 
+def test_the_mean_of_real_data_does_not_hide_later_components():
+    tensor = tl.datasets.load_covid19_serology().tensor
+    assert rank_sweep(tensor, range(1, 7), random_state=0).suggested_rank >= 2
+
+
+def test_one_component_with_structured_leftovers_is_one():
+    tensor = planted(rank=1)[0] + 0.01 * planted(rank=8, seed=1)[0]
+    assert rank_sweep(tensor, range(1, 4), random_state=0).suggested_rank == 1
+
+
+@pytest.mark.parametrize("n_iter_max", [1000, 150])
+def test_ranks_beyond_an_exact_fit_are_not_chased(n_iter_max):
+    tensor = np.zeros((30, 20, 25))
+    tensor[:2, :3] = np.random.default_rng(2).random((2, 3, 25))
+    options = {"non_negative": True, "n_iter_max": n_iter_max, "random_state": 0}
+    assert rank_sweep(tensor, range(5, 9), **options).suggested_rank == 6
+
+
+def test_a_faint_component_of_exact_data_counts():
+    tensor = full(([1, 1e-3, 1e-6], planted()[1][1]))
+    assert rank_sweep(tensor, range(2, 5), random_state=0).suggested_rank == 3
+
+
 def test_masked_and_compressed_data():
     (tensor, _), mask = planted(noise=0.1), random_mask()
     sweep = rank_sweep(
