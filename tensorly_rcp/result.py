@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ from ._backend import (
     to_host,
     use,
 )
+from ._model.cancellation import cancellation
 from ._model.entries import evaluate
 from ._model.labels import Labels, copied, labels_of, to_dataset, without_coordinate
 from ._operands.compressed import Compressed
@@ -85,6 +86,17 @@ class RandomizedCPTensor(CPTensor):
         with _backend_of(cp_tensor[1][0]):
             super().__init__(cp_tensor)
         self.report = report
+        self._complete_report()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._complete_report()
+
+    def _complete_report(self) -> None:
+        """Files and pickles of the first release lack the cancellation."""
+        if isinstance(self.report, Report) and math.isnan(self.report.cancellation):
+            value = cancellation(self.weights, self.factors)
+            self.report = replace(self.report, cancellation=value)
 
     def to_tensor(self) -> Array:
         """The full tensor. That of a NumPy model is on the active backend."""

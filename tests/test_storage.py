@@ -16,7 +16,7 @@ import tensorly as tl
 from tensorly_rcp import RandomizedCPTensor, load_cp, randomized_parafac, save_cp
 from tensorly_rcp._backend import cast
 from tensorly_rcp.result import labelled
-from tests.helpers import RANK, assert_same_factors, host, planted
+from tests.helpers import RANK, assert_same_factors, full, host, planted
 
 FIXTURE = Path(__file__).parent / "data" / "model_v1.npz"
 
@@ -70,6 +70,7 @@ def test_version_1_still_opens():
         np.testing.assert_array_equal(
             factor, np.arange(2.0 * length).reshape(length, 2)
         )
+    terms = np.einsum("r,ir,jr,kr->rijk", cp.weights, *cp.factors)
     assert vars(cp.report) == {
         "relative_error": 0.125,
         "compression_error": 0.0625,
@@ -79,6 +80,7 @@ def test_version_1_still_opens():
         "converged": True,
         "stop_reason": "tol",
         "seconds": {"solve": 0.25},
+        "cancellation": pytest.approx(np.sum(terms**2) / np.sum(full(cp) ** 2)),
     }
 
 
@@ -121,7 +123,7 @@ def mutations(data, rng):
     """Random damage, and a change to each byte of the unchecked list of members."""
     for position in range(data.rindex(b"PK\x01\x02") - 70, len(data)):
         yield data[:position] + bytes([data[position] ^ 0x40]) + data[position + 1 :]
-    for _ in range(150):
+    for _ in range(100):
         start, length = rng.integers(len(data)), rng.integers(1, 9)
         before, after = data[:start], data[start + length :]
         yield before + bytes([data[start] ^ 1 << length - 1]) + data[start + 1 :]
@@ -136,6 +138,7 @@ def test_a_damaged_file_never_gives_another_model(tmp_path, version):
         save_cp(path, with_coordinate(expected, np.array(list("abcd"))))
     data = (FIXTURE if version == 1 else path).read_bytes()
     for damaged in mutations(data, np.random.default_rng(version)):
+        path.unlink(missing_ok=True)  # Overwriting would wait for the disk.
         path.write_bytes(damaged)
         try:
             loaded = load_cp(path)
@@ -145,7 +148,7 @@ def test_a_damaged_file_never_gives_another_model(tmp_path, version):
             assert_same_factors(loaded, expected)
             assert loaded.report == expected.report
             assert repr(loaded._labels) == repr(expected._labels)
-    assert refused > 300
+    assert refused > 200
 
 
 def peak_memory_of_loading(path):

@@ -1,0 +1,19 @@
+"""The cancellation of a model that was stored without it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._backend import Array, to_host
+from .._linalg import TINY
+
+
+def cancellation(weights: Array, factors: Sequence[Array]) -> float:
+    """Σ‖component‖² / ‖model‖², at any magnitude."""
+    grams = np.ones((len(weights), len(weights)))
+    for part in (weights, *factors):
+        matrix = to_host(part).reshape(-1, len(weights))
+        matrix = matrix.astype(np.result_type(matrix, float))
+        matrix /= np.abs(matrix).max(initial=0) or 1
+        grams = grams * (matrix.conj().T @ matrix)
+    return float(np.trace(grams).real / (abs(grams.sum()) + TINY))
