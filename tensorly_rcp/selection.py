@@ -58,8 +58,9 @@ def rank_sweep(
     """Compress once, fit every rank, and suggest one.
 
     If the error stops falling by more than noise could explain, the suggestion is
-    the rank where it stops. Otherwise it is, among the ranks that are consistent or
-    on which all starts agree, the one after which the error's fall slows most.
+    the rank where it stops. Otherwise it is one that is consistent or on which all
+    starts agree: at a sharp elbow of the error, or else the highest that still has a
+    mild elbow or a positive core consistency.
 
     Parameters
     ----------

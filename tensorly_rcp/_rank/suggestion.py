@@ -14,9 +14,10 @@ _ABOVE_NOISE = 2.0
 # Collinear components ruin the core consistency of a sound model, so agreement
 # between starts counts as well.
 _CONSISTENT, _STABLE = 90.0, 0.99
-# The factors by which a fall slows at an elbow. Only a sharp one settles the rank:
-# a component that takes the data's mean makes a milder one, whatever follows it.
+# The factors by which a fall slows at an elbow, and at one that settles the rank.
 _ELBOW, _SHARP_ELBOW = 2.0, 10.0
+# The first component also takes the data's mean, so its fall counts for less.
+_FIRST_FALL = 0.5
 _LEAST_FALL = 1e-3
 
 
@@ -38,10 +39,11 @@ class Evidence(NamedTuple):
 def suggest_rank(evidence: Evidence) -> int:
     """Where the error stops falling; failing that, the best of the sound ranks."""
     exact = _exact_error(evidence)
-    given = evidence.held_out_errors or evidence.errors
-    errors = {rank: max(error, exact) for rank, error in given.items()}
-    last_real = _last_to_predict if evidence.held_out_errors else _last_above_noise
-    chosen = last_real(errors, evidence)
+    errors = {rank: max(error, exact) for rank, error in evidence.errors.items()}
+    if evidence.held_out_errors:
+        chosen = _last_to_predict(evidence.held_out_errors, exact, evidence)
+    else:
+        chosen = _last_above_noise(errors, evidence)
     if chosen < max(errors) or errors[chosen] == exact:
         return chosen
     return _best_sound(_slowing(errors), evidence)
@@ -80,17 +82,20 @@ def _last_above_noise(errors: Mapping[int, float], evidence: Evidence) -> int:
     return chosen
 
 
-def _last_to_predict(errors: Mapping[int, float], evidence: Evidence) -> int:
+def _last_to_predict(
+    errors: Mapping[int, float], exact: float, evidence: Evidence
+) -> int:
     """The smallest rank within one standard error of the best held-out error."""
     entries = evidence.held_out * evidence.observed * math.prod(evidence.shape)
     bound = min(errors.values()) * (1 + 1 / math.sqrt(2 * entries))
-    return min(rank for rank, error in errors.items() if error <= bound)
+    return min(rank for rank, error in errors.items() if error <= max(bound, exact))
 
 
 def _slowing(errors: Mapping[int, float]) -> dict[int, float]:
     """Per rank, the fall of the log error before it over the fall after it."""
     logs = {0: 0.0} | {rank: math.log(error) for rank, error in errors.items()}
     falls = [(logs[a] - logs[b]) / (b - a) for a, b in itertools.pairwise(logs)]
+    falls[0] *= _FIRST_FALL if 1 in errors else 1
     ratios = [into / max(out, _LEAST_FALL) for into, out in itertools.pairwise(falls)]
     # Nothing shows that the fall slows after the last rank, nor that it does not.
     return dict(zip(errors, [*ratios, 1.0]))
