@@ -140,7 +140,9 @@ def rank_sweep(sweep: RankSweep) -> "Figure":
     if sweep.held_out_errors is not None:
         held_out = list(sweep.held_out_errors.values())
         axes[0].lines[0].set_label("fitted entries")
-        axes[0].plot(list(sweep.errors), held_out, marker="s", label="held-out entries")
+        # Hollow and dotted, since the two curves often coincide.
+        style: dict[str, Any] = {"marker": "s", "ms": 9, "mfc": "none", "ls": ":"}
+        axes[0].plot(list(sweep.errors), held_out, label="held-out entries", **style)
         errors = errors + held_out
     axes[0].set_yscale(_scale_for(errors))
     axes[0].legend()
