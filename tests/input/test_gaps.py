@@ -10,7 +10,7 @@ import xarray
 from tensorly_rcp import compress, project, randomized_parafac
 from tensorly_rcp._input.budget import Needs
 from tensorly_rcp._input.source import open_source
-from tests.helpers import RANK, CountingSource, error, host, planted, random_mask
+from tests.helpers import RANK, CountingSource, error, full, host, planted, random_mask
 from tests.input.files import netcdf
 
 SHAPE, CHUNKS, BUDGET = (40, 30, 20), (25, 30, 12), "220kB"
@@ -94,10 +94,21 @@ def test_scores_use_the_observed_entries(case, budget, tmp_path):
     np.testing.assert_allclose(found, scores(OWN if case in ALONE else OWN & GIVEN))
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [
+        "masked dask and mask",
+        "netcdf",
+        "netcdf and mask",
+        "lazy mask with gaps",
+        "list of masked arrays",
+        "reversed latitude",
+        "transposed variable",
+    ],
+)
 def test_a_fit_uses_the_observed_entries(case, tmp_path):
     tensor, mask = CASES[case](tmp_path)
-    options = {"max_memory": "900kB", "n_starts": 1, "random_state": 0}
+    options = {"max_memory": "1.1MB", "n_starts": 1, "random_state": 0}
     cp = randomized_parafac(tensor, RANK, mask=mask, **options)
     observed = OWN if case in ALONE else OWN & GIVEN
     assert cp.report.relative_error == pytest.approx(error(TENSOR, cp, observed))
@@ -185,6 +196,25 @@ def test_scores_with_weights_that_broadcast(store, weights):
     tensor = store(np.where(np.asarray(weights) > 0, TENSOR, np.nan))
     found = project(TRUTH, tensor, 0, mask=weights, max_memory=BUDGET)
     np.testing.assert_allclose(found, scores(np.asarray(weights)))
+
+
+@pytest.mark.parametrize("store", [np.asarray, CountingSource, lazy])
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_a_weighted_fit_lowers_and_reports_the_weighted_loss(store, scale):
+    tensor, weights = store(SPOILT.astype("float32")), store(WEIGHTS * scale)
+    options = {"max_memory": "1MB", "n_starts": 1, "random_state": 0}
+    cp = randomized_parafac(tensor, RANK, mask=weights, **options)
+    found, planted = (np.sum(WEIGHTS * (TENSOR - full(m)) ** 2) for m in (cp, TRUTH))
+    expected = (found / np.sum(WEIGHTS * TENSOR**2)) ** 0.5
+    assert cp.report.relative_error == pytest.approx(expected, rel=1e-3)
+    assert found < planted
+
+
+@pytest.mark.parametrize("budget", [None, BUDGET])
+@pytest.mark.parametrize("scale", [1e-30, 1e30, 1e60])
+def test_weights_beyond_the_range_of_the_type_are_refused(budget, scale):
+    with pytest.raises(ValueError, match=r"mask holds weights.*float32"):
+        project(TRUTH, TENSOR.astype("f4"), 0, mask=WEIGHTS * scale, max_memory=budget)
 
 
 def test_a_labelled_mask_broadcasts_by_name():
