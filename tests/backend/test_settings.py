@@ -42,6 +42,9 @@ def test_autocast(backend):
 def test_torchs_reduced_precision(backend, switch):
     import torch
 
+    if not hasattr(torch.backends, "fp32_precision"):
+        pytest.skip("this torch has only the overall switch")
+
     def state():
         return [
             b.matmul.fp32_precision
@@ -75,6 +78,18 @@ def test_torchs_reduced_precision(backend, switch):
 
 
 @only_torch
+def test_torchs_overall_precision_is_restored(backend):
+    import torch
+
+    torch.set_float32_matmul_precision("medium")
+    try:
+        assert_exact_fit(tl.tensor(TENSOR))
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@only_torch
 def test_static_dispatch_is_back_only_when_the_last_call_ends(backend):
     tensor = tl.tensor(TENSOR)
     tl.set_backend("numpy")
@@ -95,7 +110,7 @@ def test_jax_with_single_precision_and_strict_rules(backend):
 
     seen = set()
     with (
-        jax.enable_x64(False),
+        (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(False),
         jax.default_matmul_precision("bfloat16"),
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),
@@ -116,7 +131,7 @@ def test_sharded_arrays_and_dasks_query_planning(backend):
     """Both need a process of their own, and share one to save its start."""
     code = """
 import dask
-dask.config.set({"array.query-planning": True})
+dask.config.set({"array.query-planning": dask.__version__ >= "2025"})
 import dask.array, jax, numpy as np, tensorly_rcp as rcp
 
 x = np.einsum("i,j,k", *(np.arange(1.0, n + 1) for n in (4, 6, 2)))
@@ -127,15 +142,15 @@ assert np.allclose(cp.to_tensor(), x, atol=1e-4)
 assert np.allclose(rcp.project(cp, x, 0, mask=dask.array.isfinite(lazy)), cp.factors[0])
 
 mesh = jax.make_mesh((2,), ("rows",))
-layout = jax.NamedSharding(mesh, jax.P("rows"))
+layout = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("rows"))
 sharded = jax.device_put(x.astype("float32"), layout)
 alone = jax.device_put(mask, jax.devices()[1])
-with jax.set_mesh(mesh):
+with (getattr(jax, "set_mesh", None) or jax.sharding.use_mesh)(mesh):
     fitted = rcp.randomized_parafac(sharded, 1)
 assert float(abs(fitted.to_tensor() - sharded).max()) < 1e-3
 assert np.allclose(rcp.project(cp, sharded, 0, mask=alone), cp.factors[0], atol=1e-4)
 mesh = jax.sharding.Mesh(jax.devices(), ("rows",))
-sharded = jax.device_put(x, jax.NamedSharding(mesh, jax.P("rows")))
+sharded = jax.device_put(x, jax.NamedSharding(mesh, jax.sharding.PartitionSpec("rows")))
 assert np.allclose(rcp.project(cp, sharded, 0, mask=alone), cp.factors[0], atol=1e-4)
 """
     run_python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2")
