@@ -77,3 +77,27 @@ def jit(function: Any, static: tuple[str, ...], elementwise: bool) -> Any:
     quick = jax.default_backend() == "cpu" and not elementwise
     options = {"xla_backend_optimization_level": 0} if quick else None
     return jax.jit(function, static_argnames=static, compiler_options=options)
+
+
+def take_rows(matrix: Array, index: Array) -> Array:
+    return matrix.at[index].get(mode="promise_in_bounds")
+
+
+def sparse_product(
+    values: Array, rows: Array, columns: Array, dense: Array, count: int
+) -> Array:
+    terms = dense if columns is None else take_rows(dense, columns)
+    terms = terms if values is None else terms * values[:, None]
+    return jax.ops.segment_sum(terms, rows, count, mode="promise_in_bounds")
+
+
+def listing(array: Any) -> tuple[list[np.ndarray], Array]:
+    if not hasattr(array, "n_batch"):
+        raise TypeError(f"JAX's {type(array).__name__} is not supported; use BCOO.")
+    with own_settings():
+        array = array.to_bcoo() if hasattr(array, "to_bcoo") else array
+        array = array.update_layout(n_batch=0, n_dense=0)
+        coords, values = np.asarray(array.indices), np.asarray(array.data)
+        # JAX pads its lists with zeros at positions beyond the shape.
+        real = (coords < array.shape).all(axis=1) | (values != 0)
+        return list(coords[real].T), adopt(values[real], array.data)

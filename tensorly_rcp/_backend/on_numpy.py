@@ -25,3 +25,20 @@ def squared_norm(array: np.ndarray) -> float:
         return float(flat @ flat)
     rows, rest = short_rows(flat)
     return float(np.vecdot(rows, rows).sum(dtype=np.float64)) + float(rest @ rest)
+
+
+def take_rows(matrix: np.ndarray, index: np.ndarray) -> np.ndarray:
+    # Several times quicker than indexing, and "clip" spares the check of each index.
+    return matrix.take(index, axis=0, mode="clip")
+
+
+def sparse_product(
+    values: Array, rows: Array, columns: Array, dense: Array, count: int
+) -> np.ndarray:
+    from scipy.sparse import coo_array
+
+    values = np.ones(len(rows)) if values is None else values
+    columns = np.arange(len(rows), dtype=rows.dtype) if columns is None else columns
+    matrix = coo_array((values, (rows, columns)), shape=(count, len(dense)))
+    # SciPy drops axes of length one from some of its products.
+    return np.reshape(matrix @ dense, (count, dense.shape[1]))

@@ -77,3 +77,29 @@ def squared_norm(array: Array) -> Array:
     rows, rest = short_rows(flat)
     norms = torch.linalg.vector_norm(rows, dim=1).double()
     return norms @ norms + rest.double() @ rest.double()
+
+
+def take_rows(matrix: Array, index: Array) -> Array:
+    return matrix.index_select(0, index)
+
+
+def sparse_product(
+    values: Array, rows: Array, columns: Array, dense: Array, count: int
+) -> Array:
+    terms = dense if columns is None else take_rows(dense, columns)
+    terms = terms if values is None else terms * values[:, None]
+    # With 32-bit indices torch takes a path that is many times slower.
+    return terms.new_zeros((count, terms.shape[1])).index_add_(0, rows.long(), terms)
+
+
+def listing(array: Array) -> tuple[list[np.ndarray], Array]:
+    array = array.detach()
+    array = array if array.layout == torch.sparse_coo else array.to_sparse_coo()
+    # Coalescing first would hide an index that is out of range.
+    coords, values = array._indices().numpy(force=True), array._values()
+    if values.ndim == 1:
+        return list(coords), values
+    # Each entry of a hybrid tensor is a dense block.
+    inner = np.indices(values.shape[1:]).reshape(values.ndim - 1, -1)
+    outer = np.repeat(coords, inner.shape[1], axis=1)
+    return [*outer, *np.tile(inner, len(values))], values.reshape(-1)

@@ -1,0 +1,47 @@
+"""The two products that sparse data needs, which TensorLy has no operations for."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .active import Array, specifics
+
+
+class Listing(NamedTuple):
+    """What a sparse array stores, as it stores it."""
+
+    #: One array of indices per mode.
+    coords: list[np.ndarray]
+    #: On the array's own backend and device.
+    values: Array
+
+
+def take_rows(matrix: Array, index: Array) -> Array:
+    """``matrix[index]`` as a new array, for indices that are known to be in range."""
+    return specifics(tl.get_backend()).take_rows(matrix, index)
+
+
+def sparse_product(
+    values: Array | None, rows: Array, columns: Array | None, dense: Array, count: int
+) -> Array:
+    """S @ dense, where S has `count` rows and holds `values` at (`rows`, `columns`).
+
+    None stands for ones and for 0, 1, 2, …; with both, this is a segment sum.
+    """
+    product = specifics(tl.get_backend()).sparse_product
+    return product(values, rows, columns, dense, count)
+
+
+def unrolls_loops() -> bool:
+    """Whether each turn of a Python loop adds to the time spent compiling."""
+    return tl.get_backend() == "jax"
+
+
+def native_listing(array: object) -> Listing | None:
+    """The entries of a sparse torch or JAX array; None for anything else."""
+    if "sparse" in str(getattr(array, "layout", "")):
+        return Listing(*specifics("pytorch").listing(array))
+    if type(array).__module__.startswith("jax.experimental.sparse"):
+        return Listing(*specifics("jax").listing(array))
+    return None
