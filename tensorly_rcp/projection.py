@@ -20,7 +20,9 @@ from ._operands.blocks import Blocked, Shares, Window, restrict
 from ._operands.coverage import check_coverage, slice_counts
 from ._operands.dense import Dense
 from ._operands.entries import Entries
+from ._operands.listed import Listed
 from ._operands.masked import Masked
+from ._operands.weighted import Weighted
 from .result import require_representable
 
 # Eigenvalues of a Gram matrix below this share of the largest are rounding error.
@@ -113,7 +115,9 @@ def _check_match(
 def _needs(source: Source, rank: int, mode: int) -> memory.Needs:
     per_sample = rank * (5 * rank + 4 if source.may_have_gaps else 4)
     entries = source.shape[mode] * per_sample + 2 * rank * sum(source.shape)
-    return memory.Needs(entries * source.itemsize, rank)
+    width = rank * rank if source.is_sparse and source.may_have_gaps else rank
+    entries += 3 * width * sum(source.shape) * source.is_sparse
+    return memory.Needs(entries * source.itemsize, width)
 
 
 def _unit_factors(
@@ -150,8 +154,14 @@ def _shared_gram(factors: Factors, mode: int) -> Array:
     return hadamard(gram(f) for other, f in enumerate(factors) if other != mode)
 
 
-def _shares(factors: Factors, mode: int, block: Entries, window: Window) -> Shares:
+def _shares(
+    factors: Factors, mode: int, block: Entries | Listed, window: Window
+) -> Shares:
     factors, start = restrict(factors, window), window[mode].start
+    if isinstance(block, Listed):
+        product, grams = _listed_equations(block, factors, mode)
+        counts = slice_counts(block, window, mode)
+        return [(product, (0, start)), (grams, (0, 0, start)), counts]
     if not isinstance(block, Masked):
         return [(_mttkrp(block, factors, mode), (0, start))]
     weights = cast(block.observed.array, dtype_name(factors[0]))
@@ -161,6 +171,14 @@ def _shares(factors: Factors, mode: int, block: Entries, window: Window) -> Shar
         (_own_grams(Dense(weights, block.axes), factors, mode), (0, 0, start)),
         slice_counts(block, window, mode),
     ]
+
+
+@compiled("mode")
+def _listed_equations(
+    block: Listed, factors: Factors, mode: int
+) -> tuple[Array, Array]:
+    _, product, grams = next(Weighted.of(block).equations(factors, [mode]))
+    return product, tl.transpose(grams, (1, 2, 0))
 
 
 def _own_grams(weights: Dense, factors: Factors, mode: int) -> Array:

@@ -11,6 +11,7 @@ from .common import Compression
 from .held import compress_held, mode_to_hold
 from .in_memory import compress_in_turn
 from .plan import Plan
+from .sparse import compress_sparse
 from .streamed import compress_at_once
 
 __all__ = ["Compression", "compress_operand"]
@@ -22,6 +23,8 @@ def compress_operand(
     """Compress in the way that suits what a pass over `data` costs."""
     if isinstance(data, Compressed):
         return Compression(data, settled=True)
+    if data.is_sparse:
+        return Compression(compress_sparse(data, plan, rng))
     if isinstance(data, Dense):
         return compress_in_turn(data, plan, rng)
     if isinstance(data, Streamed) and plan.n_power_iter is None:

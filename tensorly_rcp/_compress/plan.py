@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._input import arguments as check
@@ -87,6 +87,10 @@ def make_plan(
     modes = check.modes(range(order) if chosen is None else chosen, modes_name, order)
     automatic = oversamples is None and n_power_iter is None and chosen is None
     as_is = not modes
+    if source.is_sparse and sketch == "columns":
+        raise ValueError(
+            'sketch="columns" would pick empty fibres of a sparse tensor; use another.'
+        )
     if source.is_compressed:
         if not automatic or sketch != "gaussian":
             raise ValueError(
@@ -111,7 +115,8 @@ def make_plan(
             rank,
         )
         needed = needs(source, plan, rank).total(source.itemsize)
-        if needed <= (source.budget or needed):
+        # Sparse data is mostly its entries, so a smaller core would hardly help.
+        if source.is_sparse or needed <= (source.budget or needed):
             break
     return plan
 
@@ -122,8 +127,17 @@ def plan_for_starts(shape: Sequence[int], rank: int) -> Plan:
     return Plan(sizes, None, "gaussian", rank=rank)
 
 
+def plan_for_ranges(shape: Sequence[int], plan: Plan) -> Plan:
+    """The plan with a basis for every mode, since sparse data may keep none long."""
+    usual = auto_sizes(shape, plan.rank, range(len(shape)), policy.OVERSAMPLES)
+    sizes = (own or other or n for own, other, n in zip(plan.sizes, usual, shape))
+    return replace(plan, sizes=tuple(sizes))
+
+
 def plan_for_core(data: Operand, plan: Plan, rank: int) -> Plan:
     """The caller's plan, unless that would load a source which is fitted whole."""
+    if data.is_sparse:
+        return plan_for_ranges(data.shape, plan)
     return plan_for_starts(data.shape, rank) if data.streams and plan.as_is else plan
 
 
@@ -134,9 +148,15 @@ def needs(
 
     Unless it `holds_core`, it can work on an uncompressed source without loading it.
     """
-    sizes = plan.sizes
+    sizes, gaps = plan.sizes, source.may_have_gaps
+    if source.is_sparse:
+        sizes = sizes if holds_core else plan_for_ranges(source.shape, plan).sizes
+        lengths = [size or length for size, length in zip(sizes, source.shape)]
+        core = math.prod(lengths) if holds_core or gaps or kept else 0
+        width = max(size or 1 for size in sizes)
+        return memory.sparse_needs(
+            source.shape, width, core, rank, source.itemsize, kept, gaps
+        )
     if plan.as_is and not holds_core:
         sizes = plan_for_starts(source.shape, rank).sizes
-    return memory.fit_needs(
-        source.shape, sizes, rank, source.itemsize, kept, source.may_have_gaps
-    )
+    return memory.fit_needs(source.shape, sizes, rank, source.itemsize, kept, gaps)

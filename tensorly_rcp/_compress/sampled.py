@@ -11,6 +11,7 @@ from .._operands.coverage import Census
 from .._operands.dense import Dense
 from . import compress_operand, policy
 from .plan import Plan
+from .sparse import compress_sparse
 
 
 def compress_estimate(
@@ -27,6 +28,8 @@ def compress_estimate(
     """
     boost = 1 / census.density
     estimate = data.filled(model, (keep, boost))
+    if data.is_sparse:
+        return compress_sparse(estimate, plan, rng, 1 - census.observed)
     if census.observed >= policy.WELL_OBSERVED or not isinstance(estimate, Dense):
         return compress_operand(estimate, plan, rng).approximation
     residual = data.filled(model, (0.0, boost)) if keep else estimate

@@ -60,6 +60,14 @@ SECOND_EFFORT = 3
 #: Bounds on the work: attempts in all, and failures in a row.
 MOST_REPAIRS, MOST_FAILURES = 10, 4
 
+# Sparse data
+
+#: A multiplication on a list of entries takes as long as this many in a dense product.
+SPARSE_COST = 30
+#: One term's share is at most this. Where a term has about as many parameters as
+#: there are entries, it is the zeros that pin it down.
+SPARSE_SHARE = 1e-3
+
 # Routes and output
 
 #: Gaps may be filled only if every slice has this share observed.

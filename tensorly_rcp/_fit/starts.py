@@ -41,13 +41,18 @@ def starts_on_core(
     bases, energy = sweep.operand.bases, small.core.energy
     for name, start in algebraic.named_starts(small, options.rank, names, rng):
         factors = algebraic.prepare(start, bases, energy, options.non_negative)
-        if given:
-            fixed = options.fixed_modes
-            factors = [given[m] if m in fixed else f for m, f in enumerate(factors)]
-        if options.method.by_term and name != "gevd":
-            limit, stop = policy.ITERATIONS_PER_TERM, stopping.on_plateau(route.rate)
-            factors = deflate(sweep, Iterate(factors), limit, stop).best.factors
-        yield factors
+        yield usable(route, sweep, factors, options.method.by_term and name != "gevd")
+
+
+def usable(route: Route, sweep: Sweep, factors: Factors, deflated: bool) -> Factors:
+    """Put the caller's fixed factors into a start, and perhaps fit it term by term."""
+    if given := given_start(route):
+        fixed = route.options.fixed_modes
+        factors = [given[m] if m in fixed else f for m, f in enumerate(factors)]
+    if deflated:
+        limit, stop = policy.ITERATIONS_PER_TERM, stopping.on_plateau(route.rate)
+        factors = deflate(sweep, Iterate(factors), limit, stop).best.factors
+    return factors
 
 
 def terms_on_core(

@@ -94,6 +94,40 @@ def fit_needs(
     return Needs((5 * math.prod(core) + both) * itemsize, max(width, rank))
 
 
+def sparse_needs(
+    shape: Sequence[int],
+    width: int,
+    core: int,
+    rank: int,
+    itemsize: int,
+    kept: int,
+    gaps: bool,
+) -> Needs:
+    """The same beside a list of entries, with bases of `width` and `core` numbers."""
+    # With gaps each row has a Gram matrix, of a few more terms than the rank.
+    pairs = (rank + 3) * (rank + 4) // 2 * gaps
+    per_row = 14 * rank + 5 * width + kept + 3 * pairs
+    solver = (len(shape) + 5) * rank**2 + per_row * sum(shape) + 8 * pairs * max(shape)
+    return Needs((solver + 5 * core) * itemsize, max(rank, pairs, width))
+
+
+def with_entries(
+    needs: Needs, count: int, order: int, itemsize: int, gaps: bool
+) -> Needs:
+    """Add sorted copies of `count` entries: as given, as trees and as one unfolding."""
+    each = 24 * order + 32 + itemsize * (9 if gaps else 5)
+    return Needs(needs.resident + count * each, needs.width)
+
+
+def check_machine(needs: Needs) -> None:
+    if needs.resident > memory_limit():
+        raise ValueError(
+            f"The factors, the core and the entries of this sparse tensor need "
+            f"{in_words(needs.resident)}, but this process may use "
+            f"{in_words(memory_limit())}; lower the rank, or drop unused indices."
+        )
+
+
 def check_rank_fits(shape: Sequence[int], rank: int, itemsize: int) -> None:
     """Refuse a rank whose work arrays exceed the memory that this process may use."""
 

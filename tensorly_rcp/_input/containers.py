@@ -1,5 +1,6 @@
 """One adapter for each kind of container, so that nothing else tells them apart."""
 
+import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +9,12 @@ import numpy as np
 from .._backend import native_backend, storage_order
 from .._model.labels import Labels
 from .._operands.blocks import Window, describe, shifted, whole
+
+
+def is_a(value: object, module: str, *kinds: str) -> bool:
+    """Test a type without importing its library, which the caller would have done."""
+    library = sys.modules.get(module)
+    return any(isinstance(value, getattr(library, kind, ())) for kind in kinds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +27,8 @@ class Container:
     labels: Labels | None = None
 
     in_memory = False
+    #: Whether it stores only some entries, and all others are zero.
+    is_sparse = False
     #: Whether indexing it with an array of positions leaves it unread.
     reorders = False
 
@@ -123,11 +132,17 @@ class DaskArray(Container):
     def may_hide(self) -> bool:
         return np.ma.isMaskedArray(self.array._meta)
 
+    @property
+    def is_sparse(self) -> bool:  # type: ignore[override]
+        return hasattr(self.array._meta, "todense")
+
     def _chunks(self) -> object:
         return [max(lengths) for lengths in self.array.chunks]
 
     def _fetch(self, window: Window) -> Any:
         raw = self.array[window].compute()
+        if hasattr(raw, "todense"):
+            return np.asarray(raw.todense())
         return raw if native_backend(raw) else np.asanyarray(raw)
 
 

@@ -39,7 +39,7 @@ class Mask:
         if hidden is not None:
             weights = np.where(hidden, np.zeros((), weights.dtype), weights)
         absent = tuple(mode for mode in range(len(window)) if mode not in self.modes)
-        weights = _checked(weights).transpose(np.argsort(self.modes))
+        weights = checked_weights(weights).transpose(np.argsort(self.modes))
         weights = np.expand_dims(weights, absent)
         return weights * self.subset.read(window) if self.subset else weights
 
@@ -60,7 +60,7 @@ def within(mask: Mask | None, subset: Subset) -> Mask:
     return replace(mask, subset=subset)
 
 
-def _checked(weights: np.ndarray) -> np.ndarray:
+def checked_weights(weights: np.ndarray) -> np.ndarray:
     """Refuse what is no weight. Zeros and ones become Booleans, which cost less."""
     if weights.dtype == bool:
         return weights

@@ -12,6 +12,9 @@ from .recognize import open_container
 def not_nan(tensor: Any) -> Any:
     """A mask that hides the NaN in `tensor`; None if there is known to be none."""
     data = open_container(tensor, "X")
+    if data.is_sparse:
+        # Its absent entries are zeros, and a stored NaN is refused.
+        return None
     if isinstance(data, DaskArray):
         return data.array == data.array
     mask = _NotNan(data)

@@ -1,6 +1,5 @@
 """Choose the adapter for whatever was passed as an array."""
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -14,28 +13,32 @@ from .containers import (
     NetCDFVariable,
     Strided,
     UnloadedVariable,
+    is_a,
 )
+from .sparse import open_sparse
 
 _SCALAR = (int, float, complex, np.generic)
 
 
 def open_container(value: Any, name: str, labels: Labels | None = None) -> Container:
     """`name` is that of the argument, and `labels` those of a wrapper around it."""
-    if _is_a(value, "xarray", "DataArray", "Variable"):
+    if is_a(value, "xarray", "DataArray", "Variable"):
         return _from_xarray(value, name)
-    if _is_a(value, "pandas", "DataFrame", "Series"):
+    if is_a(value, "pandas", "DataFrame", "Series"):
         return _from_pandas(value, name)
-    if _is_a(value, "netCDF4", "Variable"):
+    if is_a(value, "netCDF4", "Variable"):
         return NetCDFVariable(value, name, _netcdf_labels(value))
-    if _is_a(value, "pyttb", "tensor"):
+    if is_a(value, "pyttb", "tensor"):
         return Strided(value.data, name)
-    if _is_a(value, "torch.masked", "MaskedTensor"):
+    if is_a(value, "torch.masked", "MaskedTensor"):
         raise TypeError(f"{name} is a MaskedTensor; use its get_data() and get_mask().")
-    if hasattr(value, "todense") or "sparse" in str(getattr(value, "layout", "")):
-        raise TypeError(f"{name} is sparse; convert it to a dense array first.")
+    if sparse := open_sparse(value, name, labels):
+        return sparse
+    if hasattr(value, "todense"):
+        raise TypeError(f"{name} is of an unknown sparse kind; give a SciPy coo_array.")
     if isinstance(value, np.ndarray) or native_backend(value):
         return Strided(reshapable(value), name, labels)
-    if _is_a(value, "dask.array", "Array"):
+    if is_a(value, "dask.array", "Array"):
         if np.isnan(value.shape).any():
             raise ValueError(f"{name}'s shape is unknown; call compute_chunk_sizes().")
         return DaskArray(value, name, labels)
@@ -47,12 +50,6 @@ def open_container(value: Any, name: str, labels: Labels | None = None) -> Conta
         raise ValueError(
             f"{name} must be an array, or nested lists of equal lengths ({error})."
         ) from error
-
-
-def _is_a(value: object, module: str, *kinds: str) -> bool:
-    """Test a type without importing its library, which the caller would have done."""
-    library = sys.modules.get(module)
-    return any(isinstance(value, getattr(library, kind, ())) for kind in kinds)
 
 
 def _stacked(value: Any, name: str) -> np.ndarray:
@@ -78,7 +75,9 @@ def _from_xarray(array: Any, name: str) -> Container:
         for dim in array.dims
     )
     variable = getattr(array, "variable", array)
-    if variable.chunks is None and not getattr(variable, "_in_memory", True):
+    # xarray counts a sparse array among those that are not in memory.
+    held = hasattr(getattr(variable, "_data", None), "todense")
+    if variable.chunks is None and not (held or getattr(variable, "_in_memory", True)):
         return UnloadedVariable(variable, name, labels)
     return open_container(variable.data, name, labels)
 
@@ -99,7 +98,7 @@ def _from_pandas(table: Any, name: str) -> Container:
 
 
 def _pandas_coordinate(axis: Any) -> np.ndarray | None:
-    counts = _is_a(axis, "pandas", "RangeIndex") and (axis.start, axis.step) == (0, 1)
+    counts = is_a(axis, "pandas", "RangeIndex") and (axis.start, axis.step) == (0, 1)
     return None if counts else axis.to_numpy()
 
 

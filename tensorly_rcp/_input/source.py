@@ -19,6 +19,7 @@ from .._operands.entries import in_safe_range, to_backend, values_of, working_dt
 from .._operands.streamed import Kept, Reader, Streamed
 from ..result import CompressedTensor
 from . import budget as memory
+from . import listing
 from .containers import DaskArray
 from .masks import Mask, Observations, open_mask
 from .recognize import open_container
@@ -49,6 +50,11 @@ class Source:
     def is_compressed(self) -> bool:
         return isinstance(self.tensor, CompressedTensor)
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the operand will be a list of entries."""
+        return not self.is_compressed and listing.stays_sparse(self.tensor, self.mask)
+
     def load(
         self, needs: memory.Needs, verbose: bool = False, once: bool = False
     ) -> Operand:
@@ -60,16 +66,34 @@ class Source:
         if self.is_compressed:
             return _compressed_operand(self.tensor, self.dtype)
         data = Observations(self.tensor, self.mask, self.dtype)
-        if self.budget is not None:
-            memory.check_budget(needs, self.budget, self.itemsize)
+        if self.is_sparse:
+            return self._sparse(data, needs, verbose)
+        listing.check_zeros_can_be_read(self.tensor, self.mask)
+        budget = self.budget
+        if self.tensor.is_sparse:
+            # Its blocks are dense, and so are not in memory yet.
+            budget = budget or memory.DEFAULT_BUDGET
+        if budget is not None:
+            memory.check_budget(needs, budget, self.itemsize)
             size = math.prod(self.shape)
-            fits = memory.fits_whole(size, needs, self.budget, self.itemsize)
+            fits = memory.fits_whole(size, needs, budget, self.itemsize)
             if isinstance(self.tensor, DaskArray) or not fits:
-                streamed = self._streamed(data, needs, self.budget, verbose, once)
+                streamed = self._streamed(data, needs, budget, verbose, once)
                 if self.may_have_gaps and (once or streamed.finds_gaps()):
                     streamed.reader = replace(streamed.reader, gaps=True)
                 return streamed
         return in_safe_range(data.read(whole(self.shape)))
+
+    def _sparse(
+        self, data: Observations, needs: memory.Needs, verbose: bool
+    ) -> Operand:
+        if isinstance(self.tensor, DaskArray):
+            from .sparse_chunks import on_cluster
+
+            budget = self.budget or memory.DEFAULT_BUDGET
+            return on_cluster(data, self.backend, needs, budget, verbose)
+        device = self.tensor.array if native_backend(self.tensor.array) else None
+        return listing.load(data, needs, self.budget, device)
 
     def _streamed(
         self,
@@ -127,7 +151,8 @@ def open_source(
     data = open_container(tensor, "tensor")
     dtype, shape = working_dtype(data.array), _checked_shape(data.shape)
     mask = None if mask is None else open_mask(mask, data)
-    budget = budget or (None if data.in_memory else memory.DEFAULT_BUDGET)
+    listed = listing.stays_sparse(data, mask) and not isinstance(data, DaskArray)
+    budget = budget or (None if data.in_memory or listed else memory.DEFAULT_BUDGET)
     backend, gaps = backend_for(data.array), mask is not None or data.may_hide
     named = data.labels and all(label.name is not None for label in data.labels)
     labels = data.labels if named else None

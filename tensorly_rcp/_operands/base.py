@@ -23,6 +23,8 @@ class Operand(ABC):
     streams: bool = False
     #: Whether some entries are hidden.
     has_gaps: bool = False
+    #: Whether its work follows a list of entries, and not its shape.
+    is_sparse: bool = False
     #: The mean weight of an entry, which for a plain mask is the share observed.
     density: float = 1.0
 
@@ -54,6 +56,10 @@ class Operand(ABC):
     def equations(self, factors: Factors, modes: Sequence[int]) -> Iterator[Equations]:
         """Yield the normal equations of each of `modes`, in the way of `mttkrps`."""
         return ((mode, product, None) for mode, product in self.mttkrps(factors, modes))
+
+    def depth(self, mode: int) -> int:
+        """Products share the most work if shallower modes are asked for first."""
+        return 0
 
     @abstractmethod
     def residual(self, factors: Factors) -> float:

@@ -11,6 +11,7 @@ from .._linalg import Factors, constant
 from .base import Operand
 from .blocks import Blocked, Shares, Window
 from .dense import Dense
+from .listed import Listed
 from .masked import Masked
 
 
@@ -55,17 +56,21 @@ def check_coverage(counts: dict[int, np.ndarray]) -> None:
             )
 
 
-def slice_counts(block: Masked, window: Window, mode: int) -> tuple[object, tuple[int]]:
+def slice_counts(
+    block: Masked | Listed, window: Window, mode: int
+) -> tuple[object, tuple[int]]:
+    if isinstance(block, Listed):
+        return block.slice_weights(mode), (window[mode].start,)
     axes = tuple(axis for axis, other in enumerate(block.axes) if other != mode)
     return tl.sum(block.observed.array, axis=axes), (window[mode].start,)
 
 
-def _census(block: Masked, window: Window) -> Shares:
-    weights = cast(block.observed.array, "float64")
-    block = Masked(block.values, Dense(weights, block.axes))
+def _census(block: Masked | Listed, window: Window) -> Shares:
+    if isinstance(block, Listed):
+        total, squares = sum(map(tl.sum, block.weighted.values)), block.weights.energy
+    else:
+        weights = cast(block.observed.array, "float64")
+        block = Masked(block.values, Dense(weights, block.axes))
+        total, squares = tl.sum(block.values.array * weights), squared_norm(weights)
     sums = [slice_counts(block, window, mode) for mode in range(len(window))]
-    return [
-        (tl.sum(block.values.array * weights), ()),
-        (squared_norm(weights), ()),
-        *sums,
-    ]
+    return [(total, ()), (squares, ()), *sums]

@@ -13,6 +13,7 @@ from .._backend import (
     cast,
     dtype_name,
     native_backend,
+    squared_norm,
     storage_order,
     to_host,
 )
@@ -92,11 +93,17 @@ def checked_norm(entries: Entries, origin: Sequence[int] | None = None) -> float
         return math.sqrt(energy)
     host = to_host(values.tensor())
     _require_finite(host, origin, entries.has_gaps)
-    peak = max(float(np.abs(part).max()) for part in (host.real, host.imag))
+    return peak_norm(host)
+
+
+def peak_norm(host: np.ndarray) -> float:
+    """The norm of finite values, found at a scale at which no square overflows."""
+    peak = max(float(np.abs(part).max(initial=0)) for part in (host.real, host.imag))
     if peak == 0:
         return 0.0
     scale = _even_power(peak)
-    return scale * math.sqrt(rescaled(values, scale).energy)
+    half = 1 / math.sqrt(scale)
+    return scale * math.sqrt(squared_norm(adopt(host * half * half)))
 
 
 def _require_finite(host: np.ndarray, origin: Sequence[int] | None, gaps: bool) -> None:

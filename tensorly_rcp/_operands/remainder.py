@@ -27,6 +27,13 @@ class Remainder(Operand):
         return self.whole.streams
 
     @property
+    def is_sparse(self) -> bool:  # type: ignore[override]
+        return self.whole.is_sparse
+
+    def depth(self, mode: int) -> int:
+        return self.whole.depth(mode)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return self.whole.shape
 

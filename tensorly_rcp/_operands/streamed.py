@@ -121,8 +121,11 @@ class Reader:
         if self.scale is None:
             norm = checked_norm(block, [part.start for part in window])
             totals.norm = math.hypot(totals.norm, norm)
-        block = rescaled(block, self.scale or 1.0)
-        seen: Operand = block
+        return self.as_seen(rescaled(block, self.scale or 1.0), window, totals)
+
+    def as_seen(self, block: Operand, window: Window, totals: Totals) -> Operand:
+        """A scaled block as a kernel gets it. Its energy is added to `totals`."""
+        seen = block
         if self.fill is not None:
             seen = block.filled(restrict(self.fill, window), self.blend)
         if self.energy is None:

@@ -17,6 +17,7 @@ from .._linalg import Factors, conj, constant
 from .base import Equations, Operand
 from .blocks import Blocked, Shares, Window, restrict
 from .dense import Dense, squarest_split
+from .listed import Listed
 from .masked import Masked
 
 # All pairs meet the whole tensor at once while their partial products are few, or no
@@ -52,13 +53,15 @@ class Weighted(Operand):
     Single precision would not do: a row's two sums cancel where the fit is good.
     """
 
-    entries: Masked
-    weights: Dense
-    weighted: Dense
+    entries: Masked | Listed
+    weights: Operand
+    weighted: Operand
     density: float
 
     @classmethod
-    def of(cls, entries: Masked, density: float = 1.0) -> "Weighted":
+    def of(cls, entries: Masked | Listed, density: float = 1.0) -> "Weighted":
+        if isinstance(entries, Listed):
+            return cls(entries, entries.weights, entries.weighted, density)
         values = entries.values.doubled()
         weights = cast(entries.observed.array, dtype_name(values.array))
         if dtype_name(entries.observed.array) != "bool":
@@ -71,7 +74,10 @@ class Weighted(Operand):
 
     @property
     def like(self) -> Array:
-        return self.weighted.array
+        return self.weighted.like
+
+    def depth(self, mode: int) -> int:
+        return self.entries.depth(mode)
 
     @functools.cached_property
     def energy(self) -> float:
@@ -137,6 +143,8 @@ class WeightedBlocks(Operand):
 def weighted(data: Operand, density: float, rank: int) -> Operand:
     """The operand for exact sweeps of up to `rank` terms over incomplete data."""
     assert isinstance(data, Blocked)
+    if isinstance(data, Listed):
+        return Weighted.of(data, density)
     if isinstance(data, Masked):
         _, rows, columns = squarest_split(tuple(data.like.shape))
         partials = rank * (rank + 1) // 2 * (rows + columns)
@@ -146,18 +154,22 @@ def weighted(data: Operand, density: float, rank: int) -> Operand:
 
 
 def _equation_shares(
-    factors: Factors, mode: int, block: Masked, window: Window
+    factors: Factors, mode: int, block: Masked | Listed, window: Window
 ) -> Shares:
     sums = _block_equations(block, restrict(factors, window), mode)
     return [(part, (0, window[mode].start)) for part in sums]
 
 
 @compiled("mode")
-def _block_equations(block: Masked, factors: Factors, mode: int) -> tuple[Array, Array]:
+def _block_equations(
+    block: Masked | Listed, factors: Factors, mode: int
+) -> tuple[Array, Array]:
     data, pairs = Weighted.of(block), list(map(pair_products, factors))
-    # So many pairs at a time that their partial products are no larger than the block.
-    _, rows, columns = squarest_split(tuple(data.like.shape))
-    step = max(block.size // (rows + columns), len(factors[0]))
+    step = len(pairs[0])
+    if isinstance(block, Masked):
+        # So many at a time that their partial products are no larger than the block.
+        _, rows, columns = squarest_split(tuple(data.like.shape))
+        step = max(block.size // (rows + columns), len(factors[0]))
     sums = [
         next(data.weights.mttkrps([p[i : i + step] for p in pairs], [mode]))[1]
         for i in range(0, len(pairs[0]), step)

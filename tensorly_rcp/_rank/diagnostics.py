@@ -1,17 +1,14 @@
 """Measures of a model's quality. None of them builds the model's full tensor."""
 
-from functools import partial
-
 import numpy as np
 import tensorly as tl
 from scipy.optimize import linear_sum_assignment
 
 from .._backend import Array, compiled, to_host
-from .._linalg import TINY, Factors, adjoint, conj, constant, hadamard, unit_rows
+from .._linalg import TINY, Factors, adjoint, conj, hadamard, unit_rows
 from .._operands.base import Operand
-from .._operands.blocks import Blocked, Shares, Window
-from .._operands.compressed import Compressed
 from .._operands.dense import Dense
+from .._operands.reduction import reduced
 
 
 def similarity(first: Factors, second: Factors) -> float:
@@ -35,17 +32,9 @@ def core_consistency(data: Operand, factors: Factors) -> float:
     then times V. Its norm and trace follow without that last, rank-sized expansion.
     """
     inverses, rotations = _pseudo_inverses(factors)
-    if isinstance(data, Compressed):
-        matrices = [
-            m if q is None else tl.matmul(m, q) for m, q in zip(inverses, data.bases)
-        ]
-        reduced = _reduce(data.core, matrices)
-    else:
-        assert isinstance(data, Blocked)
-        (entries,) = data.sum_blocks(partial(_shares, inverses), "core consistency")
-        reduced = constant(entries, data.like)
+    core = reduced(data, inverses)
     rank = len(factors[0])
-    return 100 * (1 - float(_distance_to_identity(reduced, rotations)) / rank)
+    return 100 * (1 - float(_distance_to_identity(core, rotations)) / rank)
 
 
 @compiled()
@@ -60,18 +49,8 @@ def _pseudo_inverses(factors: Factors) -> tuple[list[Array], list[Array]]:
 
 
 @compiled()
-def _reduce(tensor: Dense, matrices: list[Array]) -> Array:
-    return tensor.doubled().multiply_all(matrices).tensor()
-
-
-def _shares(inverses: list[Array], block: Dense, window: Window) -> Shares:
-    matrices = [inverse[:, part] for inverse, part in zip(inverses, window)]
-    return [(_reduce(block, matrices), (0,) * len(window))]
-
-
-@compiled()
-def _distance_to_identity(reduced: Array, rotations: list[Array]) -> Array:
-    tensor = Dense(reduced, tuple(range(len(rotations))))
+def _distance_to_identity(core: Array, rotations: list[Array]) -> Array:
+    tensor = Dense(core, tuple(range(len(rotations))))
     _, product = next(tensor.mttkrps(rotations, [0]))
     trace = tl.sum(conj(rotations[0]) * product).real
-    return tl.sum(tl.abs(reduced) ** 2) - 2 * trace + len(rotations[0])
+    return tl.sum(tl.abs(core) ** 2) - 2 * trace + len(rotations[0])

@@ -25,7 +25,7 @@ from .._operands.compressed import Compressed, lift, lower
 from .._operands.dense import Dense, contract_rows
 
 # Moves a start off the saddle points that exactly symmetric data has.
-_NUDGE = 1e-9
+NUDGE = 1e-9
 # The eigenvalue start pairs one mix of slices with the best of a few others.
 _SLICES = 6
 # Above order three, the slices are mixed from this many directions per further mode.
@@ -79,7 +79,7 @@ def _svd_start(core: Dense, fillers: Factors) -> tuple[list[Array], Factors]:
         vectors.append(leading_vectors(core.unfold(mode), len(filler)))
         rows = tl.transpose(vectors[-1])
         padded = tl.concatenate([rows, filler[len(rows) :]], axis=0)
-        factors.append(padded + _NUDGE * filler)
+        factors.append(padded + NUDGE * filler)
     return vectors, factors
 
 

@@ -88,7 +88,7 @@ def test_a_threads_own_backend_does_not_become_the_default(backend):
 
 
 @only_torch
-def test_torch_parameters_half_precision_views_and_sparse_tensors(backend):
+def test_torch_parameters_half_precision_and_views(backend):
     import torch
 
     tensor = torch.tensor(planted()[0])
@@ -103,8 +103,6 @@ def test_torch_parameters_half_precision_views_and_sparse_tensors(backend):
     )
     view = torch.tensor(planted(dtype=complex)[0]).conj().permute(2, 0, 1)[::2]
     assert error(view, rcp.randomized_parafac(view, RANK, random_state=0)) < 1e-9
-    with pytest.raises(TypeError, match="tensor is sparse"):
-        rcp.randomized_parafac(tensor.to_sparse(), RANK, random_state=0)
 
 
 @only_torch

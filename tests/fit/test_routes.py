@@ -5,10 +5,11 @@ import pytest
 
 from tensorly_rcp._fit import fit
 from tensorly_rcp._fit.options import Keywords, check_options
-from tensorly_rcp._fit.routes import Direct, Filled, Observed, ThroughCore
+from tensorly_rcp._fit.routes import Direct, Filled, Observed, Stored, ThroughCore
 from tensorly_rcp._input.source import open_source
 from tensorly_rcp._solvers.loop import Iterate, Run
 from tests.helpers import RANK, SHAPE, CountingSource, error, planted, random_mask
+from tests.sparse.containers import as_sparse
 
 TENSOR, TRUTH = planted(noise=0.1)
 ROUTES = {
@@ -16,16 +17,18 @@ ROUTES = {
     Direct: (CountingSource(TENSOR), {"compress_modes": [], "max_memory": "200kB"}),
     Filled: (CountingSource(TENSOR), {"mask": random_mask(), "max_memory": "300kB"}),
     Observed: (TENSOR, {"mask": random_mask()}),
+    Stored: (as_sparse(TENSOR), {}),
 }
+LISTED = (as_sparse(TENSOR), {"mask": as_sparse(random_mask())})
 
 
-@pytest.mark.parametrize("kind", ROUTES)
-def test_contract(kind):
-    tensor, options = ROUTES[kind]
+@pytest.mark.parametrize(("kind", "case"), [*ROUTES.items(), (Observed, LISTED)])
+def test_contract(kind, case):
+    tensor, options = case
     given = Keywords(random_state=0, **options)
     source = open_source(tensor, given.mask, given.max_memory)
     (fitted,) = fit(source, check_options(source, RANK, given), [RANK])
-    route, mask = fitted.route, options.get("mask", True)
+    route, mask = fitted.route, random_mask() if "mask" in options else True
     assert type(route) is kind
     factors = route.lift(fitted.solutions[0])
     assert [factor.shape for factor in factors] == [(RANK, n) for n in SHAPE]

@@ -72,7 +72,7 @@ def test_bad_options(name, value):
         [["a", "b"], ["c", "d"]],
         [[1, 2], [3]],
         np.zeros((2, 2), "datetime64[s]"),
-        scipy.sparse.eye_array(4),
+        scipy.sparse.coo_array(np.ones(4)),
     ],
     ids=lambda value: repr(value)[:16],
 )

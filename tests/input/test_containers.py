@@ -15,10 +15,13 @@ from tensorly_rcp._operands.blocks import whole
 from tensorly_rcp._operands.entries import working_dtype
 from tests.helpers import CountingSource, host
 from tests.input.files import netcdf
+from tests.sparse.containers import KINDS as SPARSE_KINDS
+from tests.sparse.containers import as_sparse
 
 VALUES = np.arange(120, dtype="float32").reshape(4, 5, 6)
 HIDDEN = VALUES % 7 == 0
 MASKED = np.ma.array(VALUES, mask=HIDDEN)
+SPARSE = {"is_sparse": True}
 CHUNKS, DIMS = (2, 3, 4), ("time", "y", "x")
 
 
@@ -55,6 +58,14 @@ KINDS = {
     "jax": (lambda _: on_backend("jax"), {"in_memory": True}),
     "lists": (lambda _: [list(part) for part in VALUES], {"in_memory": True}),
     "masked": (lambda _: MASKED, {"in_memory": True, "may_hide": True}),
+    **{
+        f"sparse {kind}": (lambda _, kind=kind: as_sparse(VALUES, kind), SPARSE)
+        for kind in SPARSE_KINDS
+    },
+    "sparse dask": (
+        lambda _: dask.array.from_array(as_sparse(VALUES, "pydata"), CHUNKS),
+        SPARSE | {"chunks": CHUNKS},
+    ),
     "memmap": (memmap, {"order": (2, 1, 0)}),
     "hdf5": (hdf5, {"chunks": CHUNKS}),
     "zarr": (
@@ -96,6 +107,7 @@ KINDS = {
     ),
 }
 PLAIN = {"in_memory": False, "may_hide": False, "order": (0, 1, 2), "chunks": None}
+PLAIN |= {"is_sparse": False}
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -15,13 +15,27 @@ from tensorly_rcp._operands.compressed import Compressed
 from tensorly_rcp._operands.dense import Dense
 from tensorly_rcp._operands.entries import to_entries
 from tensorly_rcp._operands.remainder import Remainder
+from tensorly_rcp._operands.sparse import Room, Sparse
 from tests.helpers import full, host, planted, random_mask
+from tests.sparse.containers import as_sparse
 
 SHAPE = (5, 4, 6, 3)
 
 
 def rows(model):
     return [adopt(np.ascontiguousarray(factor.T)) for factor in model[1]]
+
+
+def sparse_operand(kind, tensor):
+    if kind == "sparse dask":
+        chunked = dask.array.from_array(tensor, ((1, 4), (4,), (4, 2), (3,)))
+        empty = as_sparse(tensor[:1], "pydata")
+        chunked = chunked.map_blocks(as_sparse, "pydata", meta=empty)
+        return open_source(chunked).load(Needs(0, 1))
+    # Several pieces, of which only the first few keep their partial products.
+    axes = tuple(map(int, kind.split()[1]))
+    coords = np.nonzero(tensor)
+    return Sparse.of(coords, tensor[coords], SHAPE, Room(20, 150), axes=axes)
 
 
 def make(kind, tensor, backend):
@@ -32,6 +46,10 @@ def make(kind, tensor, backend):
         budget = Needs(0, 1).total(tensor.itemsize)
         source = open_source(chunked if kind == "dask" else tensor, None, budget)
         return source.load(Needs(0, 1)), tensor
+    if kind.startswith("sparse"):
+        tensor = tensor * random_mask(SHAPE, 0.7)
+        tensor[0] = 0
+        return sparse_operand(kind, tensor), tensor
     dense = to_entries(tensor, None, dtype, (2, 0, 3, 1))
     if kind == "compressed":
         basis = np.linalg.qr(planted((9, 5), 5, dtype=tensor.dtype)[0])[0]
@@ -53,7 +71,19 @@ def make(kind, tensor, backend):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize(
-    "kind", ["dense", "compressed", "remainder", "filled", "streamed", "dask"]
+    "kind",
+    [
+        "dense",
+        "compressed",
+        "remainder",
+        "filled",
+        "streamed",
+        "dask",
+        "sparse 0123",
+        "sparse 3210",
+        "sparse 1302",
+        "sparse dask",
+    ],
 )
 def test_contract(kind, dtype):
     operand, tensor = make(kind, planted(SHAPE, 4, 0.5, dtype=dtype)[0], "numpy")

@@ -11,6 +11,7 @@ from .compressed import ThroughCore
 from .direct import Direct
 from .filled import Filled
 from .observed import Observed
+from .sparse import Stored
 
 
 def choose_route(data: Operand, options: Options) -> Route:
@@ -19,9 +20,11 @@ def choose_route(data: Operand, options: Options) -> Route:
     rng = options.rng if options.plan.modes else fixed
     if data.has_gaps:
         census = survey(data)
-        if Filled.suits(data, options, census):
+        if not data.is_sparse and Filled.suits(data, options, census):
             return Filled.around_model(data, options, census, rng)
         return Observed.of(data, options, census, rng)
+    if data.is_sparse:
+        return Stored.of(data, options, options.rng)
     if data.streams and options.plan.as_is:
         return Direct.of(data, options, rng)
     return ThroughCore.of(data, options, rng)

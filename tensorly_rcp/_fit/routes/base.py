@@ -113,7 +113,11 @@ class Route(ABC):
 
     def sweep_over(self, operand: Operand) -> Sweep:
         options = self.options
-        rules = Rules(options.method.update, options.free_modes, options.non_negative)
+        modes = sorted(
+            options.free_modes,
+            key=lambda m: (m in options.non_negative, operand.depth(m)),
+        )
+        rules = Rules(options.method.update, tuple(modes), options.non_negative)
         ridge = options.l2_reg
         if ridge and self.data.scale != 1 and rules.modes:
             # The penalty is on the caller's factors, not on the rescaled ones.

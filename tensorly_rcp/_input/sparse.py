@@ -1,0 +1,115 @@
+"""The adapter for sparse arrays, whichever library they come from."""
+
+import functools
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._backend import Listing, adopt, native_backend, native_listing, to_host, use
+from .._model.labels import Labels
+from .._operands import positions
+from .._operands.blocks import Window
+from .._operands.entries import working_dtype
+from .containers import Container, is_a
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SparseArray(Container):
+    """`array` holds the stored values. A window of it reads as a dense block."""
+
+    coords: list[np.ndarray] = field(repr=False)
+    lengths: tuple[int, ...]
+
+    is_sparse, may_hide = True, False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.lengths
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        return tuple(range(len(self.lengths)))
+
+    @functools.cached_property
+    def entries(self) -> Listing:
+        """On the host and in ascending order, with duplicates summed."""
+        values = to_host(self.array)
+        key = positions.keys(self.coords, self.lengths)
+        order = positions.sorting(key)
+        starts = np.flatnonzero(positions.firsts(key[order]))
+        coords, values = [index[order] for index in self.coords], values[order]
+        if len(starts) < len(values):
+            # Booleans stay Booleans, and narrow numbers must not overflow.
+            wide = bool if values.dtype == bool else np.result_type(values, float)
+            values = np.add.reduceat(values, starts, dtype=wide)
+            coords = [index[starts] for index in coords]
+        return Listing(coords, values)
+
+    def part(self, window: Window) -> "SparseArray":
+        coords, values = self.entries
+        bounds = np.array([window[0].start, window[0].stop], coords[0].dtype)
+        rows = slice(*np.searchsorted(coords[0], bounds))
+        coords = [index[rows] - part.start for index, part in zip(coords, window)]
+        lengths = tuple(part.stop - part.start for part in window)
+        inside = np.all([(i >= 0) & (i < n) for i, n in zip(coords, lengths)], axis=0)
+        coords, values = [index[inside] for index in coords], values[rows][inside]
+        return replace(self, array=values, coords=coords, lengths=lengths, labels=None)
+
+    def _chunks(self) -> None:
+        return None
+
+    def _fetch(self, window: Window) -> Any:
+        part = self.part(window)
+        block = np.zeros(part.lengths, part.array.dtype)
+        block[tuple(part.coords)] = part.array
+        if backend := native_backend(self.array):
+            with use(backend):
+                return adopt(block, self.array)
+        return block
+
+
+def open_sparse(value: Any, name: str, labels: Labels | None) -> SparseArray | None:
+    """The adapter for `value`; None if it is no sparse array."""
+    listing = native_listing(value) or _listing(value, name)
+    if listing is None:
+        return None
+    working_dtype(listing.values, name)
+    shape = tuple(int(length) for length in value.shape)
+    if len(listing.coords) != len(shape) or not shape:
+        raise ValueError(f"{name} has shape {shape}; give it one index per mode.")
+    coords = [
+        _checked(index, mode, shape[mode], name)
+        for mode, index in enumerate(listing.coords)
+    ]
+    return SparseArray(listing.values, name, labels, coords=coords, lengths=shape)
+
+
+def _listing(value: Any, name: str) -> Listing | None:
+    if is_a(value, "scipy.sparse", "sparray", "spmatrix"):
+        listed = value.tocoo()
+        return Listing(list(listed.coords), listed.data)
+    if is_a(value, "sparse", "SparseArray"):
+        if value.fill_value != 0:
+            raise ValueError(
+                f"{name} has the fill value {value.fill_value}, but absent entries "
+                "must be zeros; if they are missing, list the others in a sparse mask."
+            )
+        listed = value.asformat("coo")
+        return Listing(list(listed.coords), listed.data)
+    if is_a(value, "pyttb", "sptensor"):
+        subs = value.subs.reshape(-1, len(value.shape))
+        return Listing(list(subs.T), value.vals.reshape(-1))
+    return None
+
+
+def _checked(index: np.ndarray, mode: int, length: int, name: str) -> np.ndarray:
+    if index.dtype.kind not in "iu" and (index != np.round(index)).any():
+        raise ValueError(f"{name} has indices that are not integers in mode {mode}.")
+    for extreme in (index.min(), index.max()) if len(index) else ():
+        if not 0 <= extreme < length:
+            raise ValueError(
+                f"{name} has the index {extreme} in mode {mode}, which is out of range "
+                f"for its length {length}; count from 0, or give a larger shape."
+            )
+    return positions.compact(index, length)

@@ -1,0 +1,74 @@
+"""A Dask array of sparse chunks, each of which becomes an operand on its worker."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._backend import use
+from .._operands.base import Operand
+from .._operands.blocks import Kernel, Shares, Totals, Window, shifted, whole
+from .._operands.cluster import DaskStreamed
+from .._operands.entries import peak_norm
+from .._operands.streamed import Reader
+from . import budget as memory
+from . import listing
+from .chunks import split
+from .masks import Observations
+
+
+@dataclass(frozen=True, kw_only=True)
+class SparseReader(Reader):
+    needs: memory.Needs
+    #: What a task may hold beside its chunk.
+    numbers: int
+
+    def visit(
+        self,
+        kernel: Kernel,
+        part: Any,
+        origin: Sequence[int],
+        advance: Callable[[], None] = lambda: None,
+        first: np.ndarray | None = None,
+    ) -> Totals:
+        totals, window = Totals(first), shifted(whole(part.shape), origin)
+        with use(self.backend), np.errstate(all="ignore"):
+            listed = listing.observations(part, origin)
+            if self.scale is None:
+                totals.norm = peak_norm(listed[1])
+            room = listing.room_for(part.shape, 0, self.needs, self.numbers)
+            block = listing.operand_of(*listed, part.shape, self.scale or 1, room, None)
+            totals.add(kernel(self.as_seen(block, window, totals), window))
+        return totals
+
+
+class SparseChunks(DaskStreamed):
+    is_sparse = True
+
+    @functools.cached_property
+    def stored(self) -> int:  # type: ignore[override]
+        return int(self.sum_blocks(_count, "count")[0])
+
+
+def _count(block: Operand, window: Window) -> Shares:
+    return [(block.stored, ())]
+
+
+def on_cluster(
+    data: Observations, backend: str, needs: memory.Needs, budget: int, verbose: bool
+) -> SparseChunks:
+    wide = np.result_type(data.dtype, float)
+    memory.check_budget(needs, budget, wide.itemsize)
+    reader = SparseReader(
+        backend,
+        wide.name,
+        data.tensor.order,
+        data.tensor.chunks or data.shape,
+        gaps=data.mask is not None,
+        needs=needs,
+        numbers=(budget - needs.resident) // wide.itemsize,
+    )
+    # The size of a sparse chunk is unknown until it is read, so none is kept.
+    return SparseChunks(data, reader, verbose, *split(data, keep=False))

@@ -1,0 +1,107 @@
+"""A tensor of which only a list of entries is observed."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Array, compiled, traceable
+from .._linalg import Factors, gram, hadamard, inner
+from .base import Blend
+from .positions import Coords
+from .remainder import Remainder
+from .sparse import OneBlock, Room, Sparse
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class Listed(OneBlock):
+    """Three sparse tensors with the same positions. All weights are above zero."""
+
+    values: Sparse
+    weights: Sparse
+    weighted: Sparse
+    scale: float = 1.0
+
+    has_gaps = True
+
+    @classmethod
+    def of(
+        cls,
+        coords: Coords,
+        values: np.ndarray,
+        weights: np.ndarray,
+        shape: tuple[int, ...],
+        room: Room,
+        like: Array = None,
+    ) -> "Listed":
+        # Both are sorted at once, as the columns of one array.
+        both = Sparse.of(coords, np.stack([values, weights], 1), shape, room, like)
+        x, w = ([tl.copy(part[:, k]) for part in both.values] for k in (0, 1))
+        products = [a * b for a, b in zip(x, w)]
+        return cls(both.holding(x), both.holding(w), both.holding(products))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def axes(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.values.axes
+
+    @property
+    def like(self) -> Array:
+        return self.values.like
+
+    @property
+    def stored(self) -> int:
+        return self.values.stored
+
+    @functools.cached_property
+    def energy(self) -> float:
+        return float(self._weighted_energy(self.values.values))
+
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        return self.weighted.mttkrps(factors, modes)
+
+    def slice_weights(self, mode: int) -> np.ndarray:
+        """The total weight in each slice."""
+        coords, weights = self.weights.listed()
+        return np.bincount(coords[mode], weights.real, self.shape[mode]).astype(float)
+
+    def residual(self, factors: Factors) -> float:
+        return float(self._weighted_energy(self._differences(factors)))
+
+    def filled(self, factors: Factors, blend: Blend | None = None) -> Remainder:
+        """A sparse correction to the model, which is never added to it."""
+        keep, boost = blend or (1.0, 1.0)
+        correction = self._correction(factors, None if blend is None else boost)
+        negated = [-keep * factors[0], *factors[1:]]
+        return Remainder(correction, negated, float(_energy_less(correction, negated)))
+
+    @compiled(elementwise=True)
+    def _correction(self, factors: Factors, boost: float | None) -> Sparse:
+        parts = self._differences(factors)
+        if boost is not None:
+            parts = [boost * w * part for w, part in zip(self.weights.values, parts)]
+        return self.values.holding(parts)
+
+    @compiled(elementwise=True)
+    def _differences(self, factors: Factors) -> list[Array]:
+        return [x - m for x, m in zip(self.values.values, self.values.model(factors))]
+
+    @compiled(elementwise=True)
+    def _weighted_energy(self, parts: list[Array]) -> Array:
+        return sum(inner(part, w * part) for w, part in zip(self.weights.values, parts))
+
+
+@compiled(elementwise=True)
+def _energy_less(tensor: Sparse, factors: Factors) -> Array:
+    """The energy of `tensor` minus a model."""
+    pairs = zip(tensor.values, tensor.model(factors))
+    stored = sum(inner(x, x - 2 * m) for x, m in pairs)
+    return stored + hadamard(map(gram, factors)).sum().real

@@ -1,0 +1,231 @@
+"""A tensor in memory that is known by its stored entries; all others are zero."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import (
+    Array,
+    adopt,
+    compiled,
+    contiguous,
+    sparse_product,
+    squared_norm,
+    to_host,
+    traceable,
+)
+from .._linalg import Factors, constant, gram, hadamard, inner
+from . import positions
+from .blocks import Blocked, Kernel, Totals, whole
+from .fibres import Tree
+from .positions import Coords
+
+# The energy of a model away from the stored entries is a difference of two sums, which
+# means nothing within this many roundings of them.
+_ROUNDINGS = 8
+
+
+class Room(NamedTuple):
+    """What the products of a sparse operand may hold."""
+
+    #: The entries that are multiplied at a time.
+    piece: int
+    #: The numbers that are kept from one mode's product for the next.
+    spare: int
+
+
+class OneBlock(Blocked):
+    """An operand that hands itself to a kernel whole."""
+
+    is_sparse = True
+
+    def sum_blocks(self, kernel: Kernel, label: str) -> list[np.ndarray]:
+        totals = Totals()
+        totals.add(kernel(self, whole(self.shape)))
+        return totals.results()
+
+    def depth(self, mode: int) -> int:
+        return self.axes.index(mode)
+
+    def doubled(self) -> "OneBlock":
+        return self
+
+    def precise_residual(self, factors: Factors) -> float:
+        return self.residual(factors)
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class Sparse(OneBlock):
+    """Double-precision entries, in pieces whose partial products stay in the cache."""
+
+    trees: list[Tree]
+    lengths: tuple[int, ...] = field(metadata={"static": True})
+    #: The mode of each level of the trees.
+    axes: tuple[int, ...] = field(metadata={"static": True})
+    room: Room = field(metadata={"static": True})
+    scale: float = 1.0
+
+    @classmethod
+    def of(
+        cls,
+        coords: Coords,
+        values: np.ndarray,
+        shape: tuple[int, ...],
+        room: Room,
+        like: Array = None,
+        axes: tuple[int, ...] | None = None,
+    ) -> "Sparse":
+        """From distinct positions in any order, on the device of `like`."""
+        axes = axes or _best_axes(coords, shape)
+        order = positions.sorting(
+            positions.keys([coords[m] for m in axes], [shape[m] for m in axes])
+        )
+        columns, values = [coords[mode][order] for mode in axes], values[order]
+        trees = [
+            Tree.of([column[part] for column in columns], adopt(values[part], like))
+            for part in positions.even_parts(len(values), room.piece)
+        ]
+        return cls(trees, shape, axes, room)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.lengths
+
+    @property
+    def like(self) -> Array:
+        return self.trees[0].values
+
+    @property
+    def values(self) -> list[Array]:
+        """Per piece."""
+        return [tree.values for tree in self.trees]
+
+    @functools.cached_property
+    def stored(self) -> int:  # type: ignore[override]
+        return sum(map(len, self.values))
+
+    @functools.cached_property
+    def energy(self) -> float:
+        return sum(map(squared_norm, self.values))
+
+    def holding(self, values: Sequence[Array]) -> "Sparse":
+        """The same positions with other values."""
+        trees = [replace(tree, values=v) for tree, v in zip(self.trees, values)]
+        return replace(self, trees=trees)
+
+    def listed(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """The positions and values, on the host."""
+        levels = list(map(np.concatenate, zip(*(t.coords() for t in self.trees))))
+        coords = [levels[self.axes.index(mode)] for mode in range(len(levels))]
+        return coords, np.concatenate(list(map(to_host, self.values)))
+
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        # Any order is right. In that of `axes`, the first product serves the others.
+        rows = [contiguous(factors[mode].T.conj()) for mode in self.axes]
+        memos: list[dict[int, Array]] = [{} for _ in self.trees]
+        for mode in modes:
+            level, total, spare = self.axes.index(mode), None, self.room.spare
+            for tree, memo in zip(self.trees, memos):
+                part = tree.mttkrp(rows, level, memo)
+                total = part if total is None else _added(total, part)
+                spare -= tree.inner_nodes * part.shape[1]
+                for stale in [held for held in memo if held <= level or spare < 0]:
+                    del memo[stale]
+            yield mode, tl.transpose(total)
+            rows[level] = contiguous(factors[mode].T.conj())
+
+    @compiled(elementwise=True)
+    def model(self, factors: Factors) -> list[Array]:
+        """Per piece, a model's values at the stored entries."""
+        rows = [contiguous(factors[mode].T) for mode in self.axes]
+        return [tree.model(rows) for tree in self.trees]
+
+    def residual(self, factors: Factors) -> float:
+        stored, within, model, terms = map(float, self._energies(factors))
+        outside = model - within
+        return stored + (outside if outside > _ROUNDINGS * self.epsilon * terms else 0)
+
+    @compiled(elementwise=True)
+    def _energies(self, factors: Factors) -> tuple[Array, ...]:
+        """The residual's and the model's on the entries; its whole, and its terms'."""
+        model, products = self.model(factors), hadamard(map(gram, factors))
+        differences = (m - x for m, x in zip(model, self.values))
+        return (
+            sum(inner(part, part) for part in differences),
+            sum(inner(part, part) for part in model),
+            products.sum().real,
+            tl.abs(products).sum(),
+        )
+
+    def reduced(self, matrices: Sequence[Array | None]) -> Array:
+        """The dense tensor of the mode products. None leaves a mode as it is."""
+        kept = [mode for mode, matrix in enumerate(matrices) if matrix is None]
+        if not kept:
+            first, *others = self.axes
+            parts = (
+                tree.contracted(
+                    [tl.transpose(matrices[mode]) for mode in others],
+                    matrices[first][:, tree.index[0]],  # type: ignore[index]
+                )
+                for tree in self.trees
+            )
+            return self._arranged(sum(parts), [first], others, matrices)
+        others = [mode for mode in self.axes if mode not in kept]
+        merged = self._merged(kept, others)
+        columns = [tl.transpose(matrices[mode]) for mode in others]
+        columns = columns or [constant(np.ones((1, 1)), self.like)]
+        total = 0
+        for tree in merged.trees:
+            part = tree.contracted(columns, None)
+            part = part.reshape(len(part), part.shape[1] * part.shape[2])
+            total += sparse_product(None, tree.index[0], None, part, merged.shape[0])
+        return self._arranged(total, kept, others, matrices)
+
+    def _merged(self, kept: list[int], others: list[int]) -> "Sparse":
+        """The tensor whose first mode runs over all of `kept`."""
+        coords, values = self.listed()
+        lengths = [self.shape[mode] for mode in kept]
+        first = np.ravel_multi_index([coords[mode] for mode in kept], lengths)
+        rest = [coords[mode] for mode in others] or [np.zeros_like(first)]
+        shape = (math.prod(lengths), *([self.shape[mode] for mode in others] or [1]))
+        axes = tuple(range(len(shape)))
+        return Sparse.of([first, *rest], values, shape, self.room, self.like, axes)
+
+    def _arranged(
+        self,
+        entries: Array,
+        first: list[int],
+        others: list[int],
+        matrices: Sequence[Array | None],
+    ) -> Array:
+        """Give what `Tree.contracted` returns its modes, in their own order."""
+        stored = [*first, *reversed(others)]
+        sizes = [n if m is None else len(m) for n, m in zip(self.shape, matrices)]
+        tensor = tl.reshape(entries, [sizes[mode] for mode in stored])
+        return tl.transpose(tensor, tuple(np.argsort(stored).tolist()))
+
+
+def _added(total: Array, part: Array) -> Array:
+    total += part
+    return total
+
+
+def _best_axes(coords: Coords, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """End with the mode that has the fewest fibres, and begin with the shortest."""
+
+    def fibres(mode: int) -> int:
+        others = [other for other in range(len(shape)) if other != mode]
+        return positions.distinct(
+            [coords[m] for m in others], [shape[m] for m in others]
+        )
+
+    last = min(reversed(range(len(shape))), key=fibres)
+    return tuple(sorted(range(len(shape)), key=lambda m: (m == last, shape[m])))
