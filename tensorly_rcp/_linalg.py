@@ -90,9 +90,10 @@ def unit_rows(factor: Array) -> Array:
 def khatri_rao(factors: Sequence[Array]) -> Array:
     """Flatten each component's outer product into a row, last factor fastest."""
     # TensorLy's takes a component per column, which would cost a transposing copy.
-    product = factors[0]
-    for factor in factors[1:]:
-        outer = product[:, :, None] * factor[:, None, :]
+    # From the right, so that short last modes do not make for short inner loops.
+    product = factors[-1]
+    for factor in factors[-2::-1]:
+        outer = factor[:, :, None] * product[:, None, :]
         product = outer.reshape(factor.shape[0], -1)
     return product
 

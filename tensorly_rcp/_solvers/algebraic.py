@@ -100,9 +100,7 @@ def _gevd_start(core: Dense, vectors: list[Array], svd: Factors) -> Factors:
     first, *others = to_host(_pencil(core, vectors, modes))
     pencils = np.stack(others) @ np.linalg.pinv(first)
     # Components with close eigenvalues get mixed, so take the pencil that parts them.
-    best = np.argmax(
-        [_least_gap(values, first) for values in np.linalg.eigvals(pencils)]
-    )
+    best = _least_gaps(np.linalg.eigvals(pencils), np.isrealobj(first)).argmax()
     values, mixing = np.linalg.eig(pencils[best])
     if not is_complex(core.like):
         # Noise can merge two components into a conjugate pair, whose real and
@@ -112,13 +110,12 @@ def _gevd_start(core: Dense, vectors: list[Array], svd: Factors) -> Factors:
     return _separate(core, vectors[modes[0]], matrices, svd, modes[0])
 
 
-def _least_gap(values: np.ndarray, data: np.ndarray) -> float:
-    """The least chordal distance between eigenvalues; 0 if real data gave a complex."""
-    if np.isrealobj(data) and values.imag.any():
-        return 0.0
+def _least_gaps(values: np.ndarray, real: bool) -> np.ndarray:
+    """Per row, the least chordal distance; 0 if real data gave a complex value."""
     lengths = np.hypot(1, np.abs(values))
-    gaps = np.abs(values[:, None] - values) / np.outer(lengths, lengths)
-    return gaps[np.triu_indices(len(values), 1)].min()
+    gaps = np.abs(values[:, :, None] - values[:, None, :]) / lengths[:, :, None]
+    gaps = gaps / lengths[:, None, :] + np.eye(values.shape[1])
+    return gaps.min(axis=(1, 2)) * ~(real & values.imag.any(axis=1))
 
 
 @compiled("modes")
