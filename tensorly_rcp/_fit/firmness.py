@@ -36,8 +36,9 @@ def settled(
 def _held_back(route: Route, attempt: Attempt, faint: bool) -> bool:
     """Whether the stabilizer may be all that stands between a model and the noise."""
     run, best = attempt.run, attempt.run.best
+    # The penalty over the error bounds what could be gained, and that generously.
     stake = run.strength * best.bulk / (best.loss + TINY)
-    if best.loss < EXACT or stake < route.share * policy.RESOLVED:
+    if best.loss < EXACT or stake < route.share:
         return False
     cancels = best.cancellation > policy.HIGH_CANCELLATION / 2
     return stake > 1 or route.is_noise(run) or (faint and cancels)
@@ -55,7 +56,7 @@ def _tamed(
     allowed = max(loss * (1 + cost), EXACT, route.options.rounding * 2)
     for firmness in policy.FIRMER:
         cancellation = best.run.best.cancellation
-        if cancellation <= policy.HIGH_CANCELLATION:
+        if cancellation <= policy.TAME_CANCELLATION:
             break
         firmer, start = replace(route, firmness=firmness), best.run.best.factors
         if exact:

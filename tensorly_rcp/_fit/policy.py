@@ -12,11 +12,16 @@ FIXED_SEED = 9074
 #: Its strength over the root of one term's share. Its bias then stays a small part of
 #: the noise in the factors, whatever the tensor's size.
 STRENGTH = 0.004
+#: What real data leaves over is structure, which does not average out as a tensor
+#: grows, so the strength stops falling here.
+LEAST_STRENGTH = 1.5e-4
 #: A run that converges within this many sweeps is well posed and never meets it. The
 #: same number shows which of two starts is the more promising.
 PLAIN_SWEEPS = 6
 #: Above this, terms are too large to read or to train on, and the caller is warned.
 HIGH_CANCELLATION = 10.0
+#: The aim of taming, which leaves room for refinement.
+TAME_CANCELLATION = 8.0
 #: Multiples of the strength tried on a model above that, and the error they may cost.
 FIRMER, TAMING_COST = (4.0, 16.0), 0.01
 #: With gaps, this multiple predicts hidden entries far better, at much the same fit.
@@ -24,15 +29,16 @@ GAP_FIRMNESS = 10.0
 
 # Stopping
 
-#: Multiplications from which a sweep counts as dear: some tens of milliseconds.
-DEAR_SWEEP = 1e8
-#: The relative gain that justifies a cheap sweep and a dear one. On real data CP
-#: creeps downhill without end, and these stop it within about 1% of that limit.
-CHEAP_GAIN, DEAR_GAIN = 2e-4, 1.5e-3
+#: Multiplications up to which a sweep is all overhead, and from which it counts as
+#: dear: some tens of milliseconds.
+CHEAP_SWEEP, DEAR_SWEEP = 3e4, 1e8
+#: The relative gain that justifies a dear sweep; a cheap one needs an eighth of it. On
+#: real data CP creeps downhill without end, and this stops it near 1% from the limit.
+DEAR_GAIN, LEAST_EXPLAINED = 1.5e-3, 0.3
 #: A gain of this part of the share is always worth a sweep.
 RESOLVED = 1 / 8
 #: An iteration of coordinate descent is this many times smaller than one of ALS.
-COORDINATE_PACE = 3
+COORDINATE_PACE = 8
 #: Within this factor of the noise floor, small gains are large changes to the model,
 #: so a run is this many times more patient.
 NEAR_NOISE, PATIENCE = 1.05, 8
@@ -48,7 +54,7 @@ ITERATIONS_PER_TERM = 4
 EXTRA_TERMS, REPAIR_SWEEPS, REPAIR_FIRMNESS = 3, 10, 50.0
 #: The residual's strongest term over the model's cheapest. Other terms adapt to both,
 #: so a repair can win from well below 1; above the second number it must.
-PROMISE, CERTAIN = 0.1, 2.0
+PROMISE, CERTAIN = 0.3, 2.0
 #: A term that holds this much of the residual's energy is certainly missing.
 DOMINANT = 0.25
 #: A term is faint up to this many times the most that noise gives one by chance.
@@ -80,11 +86,10 @@ NEAR_ROUNDING = 1000
 REREAD_GROWTH = 10
 
 
-def dearness(work: float) -> float:
-    """From 0 to 1, as a sweep of so many multiplications goes from cheap to dear."""
-    return min(work / DEAR_SWEEP, 1.0)
+def worthwhile(work: float, error: float) -> float:
+    """The relative gain that justifies a sweep of so many multiplications.
 
-
-def worthwhile(work: float) -> float:
-    """The relative gain that justifies such a sweep."""
-    return max(CHEAP_GAIN, DEAR_GAIN * dearness(work))
+    Where the model explains little, a small gain is a large part of what it does.
+    """
+    explained = max(1 - error**2, LEAST_EXPLAINED)
+    return DEAR_GAIN * explained * min(max(work, CHEAP_SWEEP) / DEAR_SWEEP, 1) ** 0.25

@@ -55,7 +55,8 @@ def refine(route: Route, run: Run) -> Run:
         return _no_worse_than_start(route, run)
     stop = route.stop
     if options.n_refine is None and options.tol != 0:
-        stop = stopping.on_diminishing_return(worthwhile, route.exact)
+        dear = route.data_work >= policy.DEAR_SWEEP
+        stop = stopping.on_diminishing_return(worthwhile, route.exact, dear)
     with progress(options.verbose, "refine") as advance:
         watch = watcher(advance, route)
         if options.method.greedy:
@@ -96,9 +97,9 @@ def _no_worse_than_start(route: Route, run: Run) -> Run:
 
 def _worthwhile(route: Route, run: Run) -> float:
     """The least relative gain that justifies a sweep over the data."""
-    worthwhile = policy.worthwhile(route.data_work)
+    worthwhile = policy.worthwhile(route.data_work, run.best.error)
     if route.is_noise(run):
-        return min(worthwhile, route.rate / policy.PATIENCE * 2)
+        return min(worthwhile, 2 * route.rate(run))
     return worthwhile
 
 

@@ -30,12 +30,12 @@ def diagnose(route: Route, run: Run) -> Finding:
     salience = share / min(route.chance, policy.DOMINANT)
     if salience < 1:
         return Finding(extra, salience, 0)
-    stands_out = route.is_noise(run) and salience > policy.FAINT
+    stands_out = route.is_noise(run) and salience > policy.CERTAIN
     if promise > policy.CERTAIN or share > policy.DOMINANT or stands_out:
         return Finding(extra, salience, policy.MOST_FAILURES)
     # A long shot is worth it only if solving again is cheap, as a caller's tol is not.
-    least = max(policy.PROMISE, policy.dearness(route.work))
-    return Finding(extra, salience, int(promise > least and route.options.tol is None))
+    hopeful = promise > policy.PROMISE and route.options.tol is None
+    return Finding(extra, salience, int(hopeful))
 
 
 def repair(route: Route, run: Run, extra: Factors, effort: int) -> Factors:

@@ -44,12 +44,14 @@ def _attempts(route: Route, rng: np.random.Generator, limit: int) -> list[Attemp
 
 
 def _raced(route: Route, starts: Iterator[Factors], limit: int) -> Attempt:
-    """Run one start briefly, then if need be a second, and finish the better."""
+    """Run one start briefly, then a second if it is in doubt, and finish the better.
+
+    A random start always is. The eigenvalue start can land among diverging terms.
+    """
     heat = min(policy.PLAIN_SWEEPS, limit)
     best = solved(route, next(starts), heat)
-    done = best.run.stop_reason == "tol" or route.is_noise(best.run)
     cancels = best.run.best.cancellation > policy.HIGH_CANCELLATION
-    if route.races and (cancels or not done):
+    if cancels or route.options.init == "random":
         second = solved(route, next(starts), heat)
         best = min(best, second, key=lambda attempt: route.objective(attempt.run))
     return continued(route, best, limit)

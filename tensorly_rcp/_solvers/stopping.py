@@ -1,5 +1,7 @@
 """When to stop. The rules use shapes, the rank and measured errors, never the clock."""
 
+from collections.abc import Callable
+
 import tensorly as tl
 
 from .._backend import Array, compiled
@@ -24,18 +26,19 @@ def on_gain(least: float) -> Stop:
     return lambda run: run.best.loss < EXACT or run.gains[-1] < least
 
 
-def on_plateau(rate: float) -> Stop:
+def on_plateau(rate: Callable[[Run], float]) -> Stop:
     """Stop once the second half of the run has gained less than `rate` per iteration.
 
     Unlike a test on one iteration, this outlasts a slow stretch that is short
     compared with the run, and ends a crawl that could go on for ever.
     """
-    stalled = on_gain(rate / _STALL)
 
     def stop(run: Run) -> bool:
-        span = len(run.gains) // 2
-        flat = len(run.gains) >= _SHORTEST_PLATEAU and _recent(run) < span * rate
-        return stalled(run) or (flat and not _quickens(run))
+        least, count = rate(run), len(run.gains)
+        if run.best.loss < EXACT or run.gains[-1] < least / _STALL:
+            return True
+        flat = count >= _SHORTEST_PLATEAU and _recent(run) < count // 2 * least
+        return flat and not _quickens(run)
 
     return stop
 
@@ -61,10 +64,11 @@ def or_outrun(stop: Stop, leader: float, strength: float) -> Stop:
     return lambda run: stop(run) or outrun(run)
 
 
-def on_diminishing_return(worthwhile: float, projected: bool) -> Stop:
+def on_diminishing_return(worthwhile: float, projected: bool, dear: bool) -> Stop:
     """Stop refining when the next sweep is expected to gain less than `worthwhile`.
 
     `projected` says that the run begins at the optimum within the compressed space.
+    Gains fall fast at first and then slowly, so only `dear` sweeps count on a fall.
     """
 
     def stop(run: Run) -> bool:
@@ -72,7 +76,7 @@ def on_diminishing_return(worthwhile: float, projected: bool) -> Stop:
         if run.best.loss < EXACT or latest < worthwhile:
             return True
         if len(run.gains) > 1:
-            return latest * min(latest / (run.gains[-2] + TINY), 1) < worthwhile
+            return dear and latest * latest < worthwhile * run.gains[-2]
         # The first sweep undoes the loss of compression up to second order.
         turn = float(_largest_turn(run.previous, run.best.factors))
         return projected and latest * max(latest, 1) * turn < worthwhile

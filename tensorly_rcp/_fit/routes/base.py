@@ -89,12 +89,7 @@ class Route(ABC):
     @property
     def data_work(self) -> float:
         """Multiplications in a sweep of refinement."""
-        return self.data.stored * self.options.rank
-
-    @property
-    def races(self) -> bool:
-        """Whether a second start is worth a few sweeps."""
-        return True
+        return work_of(self.data, self.options.rank)
 
     @property
     def noise_floor(self) -> float:
@@ -130,7 +125,7 @@ class Route(ABC):
         """One term's parameters per observation: the share of noise that it fits."""
         return sum(self.data.shape) / self.data.size / self.observed
 
-    @property
+    @cached_property
     def share(self) -> float:
         """The same for the model. Squared errors much closer than this are alike."""
         return self.options.rank * self.term_share
@@ -138,7 +133,8 @@ class Route(ABC):
     @property
     def strength(self) -> float:
         """The stabilizer's usual strength, whose bias is well below the noise."""
-        return policy.STRENGTH * math.sqrt(min(self.term_share, 1))
+        scaled = policy.STRENGTH * math.sqrt(min(self.term_share, 1))
+        return max(scaled, policy.LEAST_STRENGTH)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -148,12 +144,16 @@ class Route(ABC):
         strength = self.strength * self.firmness
         return Schedule(strength, policy.PLAIN_SWEEPS, policy.HIGH_CANCELLATION)
 
-    @cached_property
-    def rate(self) -> float:
-        """The gain per iteration that counts as a plateau."""
-        by_term = self.options.non_negative or self.options.method.by_term
-        rate = policy.worthwhile(self.work) / (policy.COORDINATE_PACE if by_term else 1)
-        return min(rate, self.share * policy.RESOLVED)
+    def rate(self, run: Run) -> float:
+        """The gain per iteration below which a run is on a plateau."""
+        rate = policy.worthwhile(self.work, run.best.error)
+        if self.options.non_negative or self.options.method.by_term:
+            rate /= policy.COORDINATE_PACE
+        rate = min(rate, self.share * policy.RESOLVED)
+        if not self.firmness:
+            # What the stabilizer held back lies along a long, flat valley.
+            return rate / policy.PATIENCE**2
+        return rate / policy.PATIENCE if self.is_noise(run) else rate
 
     @cached_property
     def stop(self) -> Stop:
@@ -161,12 +161,7 @@ class Route(ABC):
             return stopping.on_change(self.options.tol)
         if self.options.method.greedy:
             return stopping.on_gain(policy.TERM_GAIN)
-        if not self.firmness:
-            # What the stabilizer held back lies along a long, flat valley.
-            return stopping.on_plateau(self.rate / policy.PATIENCE**2)
-        brisk = stopping.on_plateau(self.rate)
-        patient = stopping.on_plateau(self.rate / policy.PATIENCE)
-        return lambda run: (patient if self.is_noise(run) else brisk)(run)
+        return stopping.on_plateau(self.rate)
 
     def is_noise(self, run: Run) -> bool:
         """Whether most of the error is white noise, which hides gains that matter."""
@@ -184,6 +179,11 @@ class Route(ABC):
             return deflate(self.solver, run.best, limit, self.stop, watch)
         stop = stopping.or_outrun(self.stop, leader, self.schedule.strength)
         return iterate(self.solver, run, limit, stop, watch, self.schedule)
+
+
+def work_of(operand: Operand, width: float) -> float:
+    """Multiplications in products of `width` rows. Reading a source is always dear."""
+    return max(operand.stored * width, policy.DEAR_SWEEP * operand.streams)
 
 
 def summary_of(small: Compressed) -> tuple[float, tuple[int, ...]]:

@@ -20,7 +20,7 @@ from ..._solvers.sweep import Sweep
 from .. import policy
 from ..options import Options
 from ..starts import starts_on_core, terms_on_core
-from .base import Route, summary_of
+from .base import Route, summary_of, work_of
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class ThroughCore(Route):
     @property
     def data_work(self) -> float:
         swept = self._likeness.core if self._likeness else self.data
-        return swept.stored * self.options.rank
+        return work_of(swept, self.options.rank)
 
     def refining_step(self) -> Step:
         if self._likeness:
@@ -108,7 +108,8 @@ class ThroughCore(Route):
 
     @property
     def work(self) -> float:
-        return self.compression.approximation.core.size * self.options.rank
+        core, rank = self.compression.approximation.core, self.options.rank
+        return core.size * rank + len(core.shape) * rank**3
 
     @cached_property
     def noise_floor(self) -> float:

@@ -28,10 +28,6 @@ class Direct(Route):
     def starts(self, rng: np.random.Generator) -> Iterator[Factors]:
         return starts_on_core(self, self.small, self.sweep_over(self.small), rng)
 
-    @property
-    def races(self) -> bool:
-        return False
-
     def missing_terms(
         self, solution: Factors, count: int
     ) -> tuple[Factors, np.ndarray]:

@@ -24,7 +24,7 @@ from .observed import WithGaps, exact_work, rough_route
 class Filled(WithGaps, ThroughCore):
     @staticmethod
     def suits(data: Operand, options: Options, census: Census) -> bool:
-        dear = data.streams or exact_work(data, options.rank) > policy.DEAR_SWEEP
+        dear = exact_work(data, options.rank) >= policy.DEAR_SWEEP
         compresses = bool(options.plan.modes) and options.n_refine is None
         return dear and compresses and census.poorest >= policy.FILLABLE
 

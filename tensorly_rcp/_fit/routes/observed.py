@@ -23,7 +23,7 @@ from .. import policy
 from ..options import Options
 from ..repair import relaxed, thinned
 from ..starts import starts_on_core
-from .base import Route, summary_of
+from .base import Route, summary_of, work_of
 from .compressed import ThroughCore
 
 
@@ -51,7 +51,7 @@ class WithGaps(Route):
 
 
 def exact_work(data: Operand, rank: int) -> float:
-    return data.stored * rank * (rank + 3) / 2
+    return work_of(data, rank * (rank + 3) / 2)
 
 
 def rough_route(small: Compressed, options: Options, rank: int) -> ThroughCore:
@@ -107,11 +107,6 @@ class Observed(WithGaps):
 
     def _draws(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
-
-    @property
-    def races(self) -> bool:
-        # An automatic start has had its own sweeps, and a second costs as much again.
-        return self.options.init != "auto"
 
     @cached_property
     def schedule(self) -> Schedule:
