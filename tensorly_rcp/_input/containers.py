@@ -1,6 +1,7 @@
 """One adapter for each kind of container, so that nothing else tells them apart."""
 
 import sys
+import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -146,6 +147,9 @@ class DaskArray(Container):
         return raw if native_backend(raw) else np.asanyarray(raw)
 
 
+_NETCDF_LOCK = threading.Lock()
+
+
 class NetCDFVariable(Container):
     @property
     def may_hide(self) -> bool:
@@ -158,6 +162,11 @@ class NetCDFVariable(Container):
 
     def _chunks(self) -> object:
         return self.array.chunking()
+
+    def _fetch(self, window: Window) -> Any:
+        # The library is not thread-safe, and Dask reads a mask from many threads.
+        with _NETCDF_LOCK:
+            return super()._fetch(window)
 
 
 class UnloadedVariable(Container):
