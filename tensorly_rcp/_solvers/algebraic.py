@@ -130,6 +130,11 @@ def _pencil(core: Dense, vectors: list[Array], modes: tuple[int, ...]) -> Array:
     slices = tl.reshape(small, (-1, small.shape[-2] * small.shape[-1]))
     if len(others) > 1:
         slices = adjoint(leading_vectors(slices, small.shape[-1])) @ slices
+    # Backends differ in the signs of singular vectors, which must not reach the mix.
+    turns = (slices * abs(slices) ** 2) @ slices[0].conj()
+    slices = (
+        slices * tl.where(abs(turns) > 0, abs(turns) / (turns + TINY), 1.0)[:, None]
+    )
     # A term may be absent from any one slice, as with orthogonal factors, but not
     # from a generic mix. The strongest is kept apart, lest it drown the others.
     mixes = _pattern((len(slices),), min(_SLICES, len(slices)), False)[0].copy()

@@ -35,6 +35,10 @@ def test_indian_pines(backend):
     tensor = tl.datasets.load_indian_pines().tensor
     cp = randomized_parafac(tensor, 20, random_state=0)
     assert error(tensor, cp) <= 0.0611
+    # Real data has many solutions, so any difference between backends would show.
+    tl.set_backend("numpy")
+    expected = randomized_parafac(tensor, 20, random_state=0).report.relative_error
+    assert cp.report.relative_error == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("init", ["auto", "svd", "gevd", "random"])
