@@ -1,8 +1,20 @@
 """Speed and accuracy side by side. A full run rewrites docs/performance.md."""
 
 import argparse
+from pathlib import Path
 
-from benchmarks import backends, comparison, features, limits, recovery
+import numpy as np
+
+from benchmarks import (
+    backends,
+    comparison,
+    features,
+    limits,
+    missing,
+    networks,
+    recovery,
+)
+from benchmarks.cases import Case
 from benchmarks.common import Output, machine
 
 PARTS = {
@@ -10,14 +22,50 @@ PARTS = {
     "backends": backends,
     "limits": limits,
     "recovery": recovery,
+    "missing": missing,
     "features": features,
+    "networks": networks,
 }
 
-parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("--only", choices=PARTS, action="append", help="run only this part")
-parser.add_argument("--quick", action="store_true", help="about a minute; only prints")
-args = parser.parse_args()
-output = Output("performance.md", write=not args.quick)
-output.section("machine", machine("torch", "jax", "pyttb", "tensortools"))
-for name in args.only or PARTS:
-    PARTS[name].run(output, args.quick)
+
+def own_tensor(path: Path, rank: int, held_out: float | None) -> str:
+    """Compare with every peer, or with masked `parafac` if entries are missing."""
+    tensor = np.load(path)
+    if tensor.ndim < 3 or tensor.dtype.kind not in "biuf":
+        raise SystemExit(
+            f"--file needs real numbers in 3 or more modes; {path} has not."
+        )
+    case = Case(path.name, rank, lambda: np.ascontiguousarray(tensor, float))
+    if held_out is not None or np.isnan(tensor).any():
+        return missing.comparison([missing.held_out(case, held_out or 0.1)], seeds=3)
+    results = [comparison.compare(case, seeds=3)]
+    cells = comparison.per_case(results, lambda result, name: result.medians[name])
+    return f"{comparison.summary(results)}\n\n{cells}"
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("--only", choices=PARTS, action="append", help="run only this part")
+    add("--quick", action="store_true", help="a few minutes; only prints")
+    add("--file", type=Path, help="compare on this .npy tensor instead; NaN is missing")
+    add("--rank", type=int, help="the rank for --file")
+    add("--held-out", type=float, help="hide this share of --file, and predict it")
+    args = parser.parse_args(arguments)
+    if (args.file is None) != (args.rank is None):
+        parser.error("give --file and --rank together")
+    if args.file and not (args.file.suffix == ".npy" and args.file.is_file()):
+        parser.error(f"--file {args.file} is not a .npy file")
+    if args.held_out is not None and not (args.file and 0 < args.held_out < 1):
+        parser.error("--held-out goes with --file, and lies between 0 and 1")
+    output = Output("performance.md", write=not (args.quick or args.file))
+    if args.file:
+        output.section(args.file.name, own_tensor(args.file, args.rank, args.held_out))
+        return
+    output.section("machine", machine("torch", "jax", "pyttb", "tensortools"))
+    for name in args.only or PARTS:
+        PARTS[name].run(output, args.quick)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,6 +1,9 @@
 """The default call on each backend and in each precision."""
 
 import importlib
+import itertools
+import json
+import os
 import subprocess
 import sys
 from functools import partial
@@ -10,6 +13,7 @@ import numpy as np
 
 from benchmarks.cases import CASES
 from benchmarks.common import (
+    Measured,
     Output,
     relative_error,
     seconds,
@@ -38,31 +42,44 @@ def _first_jax_call() -> float:
     return float(subprocess.run(command, check=True, capture_output=True).stdout)
 
 
+def _on_mkl(case: str, dtype: str, seeds: int) -> Measured:
+    """Time NumPy in the interpreter that MKL_PYTHON names, right after the others."""
+    command = [os.environ["MKL_PYTHON"], "-m", "benchmarks.backends", case, dtype]
+    done = subprocess.run([*command, str(seeds)], check=True, capture_output=True)
+    return Measured(*json.loads(done.stdout))
+
+
+def _medians(case: str, dtype: str, libraries: list[str], seeds: int) -> list[Measured]:
+    tensor, rank = CASES[case].build(), CASES[case].rank
+    fits = {n: partial(_fit, convert(tensor.astype(dtype), n), rank) for n in libraries}
+    # JAX compiles a repair only when a seed first needs one.
+    for fit, seed in itertools.product(
+        fits.values(), range(seeds if case == "pines" else 1)
+    ):
+        fit(seed)
+    return list(side_by_side(fits, partial(relative_error, tensor), seeds).values())
+
+
 def run(output: Output, quick: bool) -> None:
-    rows, libraries = [], ("numpy", "torch", "jax")
-    for case in [CASES["pines"]] if quick else [CASES["pines"], CASES["cube400"]]:
-        tensor = case.build()
-        fits = {
-            f"{dtype} {library}": partial(
-                _fit, convert(tensor.astype(dtype), library), case.rank
-            )
-            for dtype in ("float64", "float32")
-            for library in libraries
-        }
-        for fit in fits.values():
-            fit(0)
-        medians = side_by_side(fits, partial(relative_error, tensor), 3 if quick else 9)
-        rows += [
-            [case.title, dtype, *(medians[f"{dtype} {name}"] for name in libraries)]
-            for dtype in ("float64", "float32")
-        ]
-    first = np.median([_first_jax_call() for _ in range(1 if quick else 5)])
+    seeds, titles, columns = 3 if quick else 7, [], []
+    names = ["NumPy", "torch", "JAX"] + ["NumPy on MKL"] * ("MKL_PYTHON" in os.environ)
+    for case in ["pines"] if quick else ["pines", "cube400"]:
+        for dtype in ("float64", "float32"):
+            titles.append(f"{CASES[case].title}, {dtype}")
+            columns.append(_medians(case, dtype, ["numpy", "torch", "jax"], seeds))
+            if "MKL_PYTHON" in os.environ:
+                columns[-1].append(_on_mkl(case, dtype, seeds))
+    first = np.median([_first_jax_call() for _ in range(1 if quick else 3)])
     output.section(
         "backends",
-        f"{table(['Case, rank 20', 'Type', 'NumPy', 'torch', 'JAX'], rows)}\n\n"
+        f"{table(['Rank 20', *titles], zip(names, *columns))}\n\n"
         f"JAX's first call on Indian Pines, which compiles, takes {seconds(first)}.",
     )
 
 
 if __name__ == "__main__":
-    print(timed(_fit, convert(CASES["pines"].build(), "jax"), 20, 0)[0])
+    if sys.argv[1:]:
+        case, dtype, seeds = sys.argv[1:]
+        print(json.dumps(_medians(case, dtype, ["numpy"], int(seeds))[0]))
+    else:
+        print(timed(_fit, convert(CASES["pines"].build(), "jax"), 20, 0)[0])

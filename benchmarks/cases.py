@@ -5,7 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import tensorly as tl
-from tensorly.datasets import load_indian_pines, load_kinetic
+from tensorly.datasets import (
+    load_covid19_serology,
+    load_IL2data,
+    load_indian_pines,
+    load_kinetic,
+)
 
 
 @dataclass(frozen=True)
@@ -83,18 +88,64 @@ def kinetic() -> np.ndarray:
     return np.ascontiguousarray(load_kinetic().tensor)
 
 
-CASES = {
-    "pines": Case("Indian Pines 145×145×200", 20, indian_pines),
+def covid() -> np.ndarray:
+    return np.ascontiguousarray(load_covid19_serology().tensor)
+
+
+def il2() -> np.ndarray:
+    return np.nan_to_num(np.ascontiguousarray(load_IL2data().tensor))
+
+
+def oslo_bikes() -> np.ndarray:
+    from tlviz.data import load_oslo_city_bike
+
+    return np.ascontiguousarray(load_oslo_city_bike().fillna(0), float)
+
+
+def digits() -> np.ndarray:
+    from sklearn.datasets import load_digits
+
+    return np.ascontiguousarray(load_digits().images)
+
+
+def wake() -> np.ndarray:
+    from benchmarks.paper.wake_simulation import cached_wake
+
+    return np.ascontiguousarray(cached_wake(), float)
+
+
+#: Real tensors of up to 2 million entries that packages ship.
+SMALL = {
+    "il2": Case("IL-2 13×4×12×8", 3, il2),
+    "covid": Case("COVID-19 438×6×11", 4, covid),
+    "digits": Case("Digits 1797×8×8", 10, digits),
     "kinetic": Case("Kinetic 64×12×10×60", 4, kinetic),
-    "cube100": Case("100³", 50, lambda: planted((100,) * 3, 50)),
-    "cube400": Case("400³", 20, lambda: planted((400,) * 3, 20)),
-    "fourway": Case("60⁴", 20, lambda: planted((60,) * 4, 20)),
-    "video": Case("Video 150×180×3×120", 30, colour_video),
+    "oslo": Case("Oslo bikes 270×2×12×7×24", 4, oslo_bikes),
+}
+#: Tensors of 4 million entries and more.
+LARGE = {
+    "pines": Case("Indian Pines 145×145×200", 20, indian_pines),
+    "wake": Case("Simulated wake 199×449×151", 30, wake),
+    "cube400": Case("Synthetic 400³", 20, lambda: planted((400,) * 3, 20)),
+    "fourway": Case("Synthetic 60⁴", 20, lambda: planted((60,) * 4, 20)),
+    "video": Case("Synthetic video 150×180×3×120", 30, colour_video),
     "collinear": Case(
-        "Collinear 200³", 10, lambda: planted((200,) * 3, 10, 0.05, collinearity=0.9)
+        "Synthetic collinear 200³",
+        10,
+        lambda: planted((200,) * 3, 10, 0.05, collinearity=0.9),
     ),
     "slow": Case(
-        "Slow decay 200³", 20, lambda: planted((200,) * 3, 200, 0.01, decay=0.5)
+        "Synthetic slow decay 200³",
+        20,
+        lambda: planted((200,) * 3, 200, 0.01, decay=0.5),
     ),
-    "conv": Case("Convolution 256×256×3×3", 64, convolution_kernel),
 }
+#: The least gain is on the smallest tensors, where `parafac` converges at once.
+OTHER = {
+    "tiny": Case("Synthetic 10³", 3, lambda: planted((10,) * 3, 3)),
+    "noise": Case("Synthetic noise 10³", 3, lambda: planted((10,) * 3, 3, noise=100)),
+    "fiveway": Case("Synthetic 8⁵", 4, lambda: planted((8,) * 5, 4)),
+    "cube100": Case("Synthetic 100³", 50, lambda: planted((100,) * 3, 50)),
+    "conv": Case("Synthetic kernel 256×256×3×3", 64, convolution_kernel),
+}
+CASES = SMALL | LARGE | OTHER

@@ -1,5 +1,6 @@
 """Timing, errors, tables and the machine's description, for every benchmark."""
 
+import math
 import platform
 import re
 import statistics
@@ -21,9 +22,23 @@ CACHE = Path(__file__).parent / ".cache"
 class Measured(NamedTuple):
     seconds: float
     error: float
+    cancellation: float = math.nan
 
     def __str__(self) -> str:
-        return f"{seconds(self.seconds)}, {self.error:#.4g}"
+        text = f"{seconds(self.seconds)}, {self.error:#.4g}"
+        if math.isnan(self.cancellation):
+            return text
+        return f"{text} ({amount(self.cancellation)})"
+
+
+def measured(elapsed: float, error: float, cp: Any) -> Measured:
+    """Add Σ‖term‖² / ‖model‖², computed from the factors."""
+    weights, factors = cp
+    factors = [np.asarray(factor, float) for factor in factors]
+    products = np.prod([factor.T @ factor for factor in factors], axis=0)
+    if weights is not None:
+        products *= np.outer(*[np.asarray(weights, float)] * 2)
+    return Measured(elapsed, error, float(np.trace(products) / products.sum()))
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[float, Any]:
@@ -54,7 +69,7 @@ def side_by_side(
         for name, fit in fits.items():
             settle()
             elapsed, model = timed(fit, seed)
-            runs[name].append(Measured(elapsed, error(model)))
+            runs[name].append(measured(elapsed, error(model), model))
     return {name: median(values) for name, values in runs.items()}
 
 
@@ -65,6 +80,10 @@ def settle() -> None:
 
 def seconds(value: float) -> str:
     return f"{value:.3g} s" if value < 1000 else f"{value:.0f} s"
+
+
+def amount(value: float) -> str:
+    return f"{value:.1f}" if value < 100 else f"{value:,.0f}"
 
 
 def times(ratio: float) -> str:

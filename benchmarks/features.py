@@ -1,13 +1,12 @@
-"""Masks, non-negativity, BCD and rank sweeps, each against its natural baseline."""
+"""Non-negativity, BCD and rank sweeps, each against its natural baseline."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-from tensorly.decomposition import non_negative_parafac_hals, parafac
+from tensorly.decomposition import non_negative_parafac_hals
 
-from benchmarks.cases import indian_pines, planted
+from benchmarks.cases import indian_pines, kinetic, planted
 from benchmarks.common import Output, relative_error, side_by_side, table, times
 from tensorly_rcp import randomized_parafac, rank_sweep
 
@@ -37,20 +36,19 @@ def _row(
 
 
 def run(output: Output, quick: bool) -> None:
-    pines, seeds = indian_pines(), 1 if quick else 5
-    mask = np.random.default_rng(0).random(pines.shape) >= 0.3
-    hidden, error = pines * mask, partial(relative_error, pines)
+    pines, seeds = indian_pines(), 1 if quick else 3
+    small, error = kinetic(), partial(relative_error, pines)
     fit = partial(randomized_parafac, pines, 20)
     bcd = partial(fit, method="bcd")
     alike = partial(bcd, n_starts=1, tol=1e-6)
     cube = planted((200 if quick else 400,) * 3, 10)
     comparisons = [
         (
-            "Indian Pines, 30% hidden (error on those)",
-            partial(randomized_parafac, hidden, 20, mask=mask),
-            '`parafac(mask=..., init="random")`',
-            partial(parafac, hidden, 20, mask=mask, init="random"),
-            partial(error, where=~mask),
+            "Kinetic, rank 4, non-negative",
+            partial(randomized_parafac, small, 4, non_negative=True),
+            "`non_negative_parafac_hals`",
+            partial(non_negative_parafac_hals, small, 4),
+            partial(relative_error, small),
         ),
         (
             "Indian Pines, non-negative",
@@ -74,7 +72,7 @@ def run(output: Output, quick: bool) -> None:
             error,
         ),
         (
-            f"{len(cube)}³, sweep of ranks 1 to 10 (error at 10)",
+            f"Synthetic {len(cube)}³, sweep of ranks 1 to 10 (error at 10)",
             lambda **seed: rank_sweep(cube, range(1, 11), **seed).models[10],
             "One default fit at rank 10",
             partial(randomized_parafac, cube, 10),

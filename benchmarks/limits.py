@@ -31,18 +31,18 @@ def run(output: Output, quick: bool) -> None:
     products = []
 
     def fit(data: np.ndarray, seed: int) -> tuple:
-        return data, randomized_parafac(data, 20, random_state=seed)
+        return randomized_parafac(data, 20, random_state=seed)
 
-    def error(result: tuple) -> float:
+    def error(cp: tuple) -> float:
         products.append(timed(np.matmul, matrix, unfolded)[0])
-        return relative_error(*result)
+        return relative_error(tensor if len(cp[1][0]) == length else tenth, cp)
 
     fits = {name: partial(fit, data) for name, data in inputs.items()}
     medians = side_by_side(fits, error, repeats)
     product = float(np.median(products))
     rows = [
         (
-            f"{len(data)}³, {name}",
+            f"Synthetic {len(data)}³, {name}",
             medians[name],
             f"{peak_bytes(partial(fit, data, 0)) / data.nbytes:.0%}",
         )

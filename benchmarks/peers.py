@@ -19,6 +19,7 @@ OURS = "tensorly_rcp"
 
 # parafac warns whenever the rank exceeds a dimension.
 warnings.filterwarnings("ignore", "Trying to compute SVD")
+warnings.filterwarnings("ignore", "The components cancel")
 
 
 def _ours(tensor: np.ndarray, rank: int) -> Fit:
@@ -34,7 +35,7 @@ def _parafac(tensor: np.ndarray, rank: int) -> Fit:
 
 
 def _randomised_parafac(tensor: np.ndarray, rank: int) -> Fit:
-    samples = math.ceil(10 * rank * math.log(rank))
+    samples = math.ceil(10 * rank * max(math.log(rank), 1))
 
     def fit(seed: int, n: int | None = None) -> Any:
         fixed = _fixed(n) | ({"max_stagnation": 0} if n else {})

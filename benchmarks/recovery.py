@@ -1,7 +1,5 @@
 """How often the default call reaches the noise floor of a planted model."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import tensorly as tl
 
@@ -9,59 +7,84 @@ from benchmarks.cases import add_noise
 from benchmarks.common import Output, table
 from tensorly_rcp import randomized_parafac
 
-_LENGTHS = {
-    (3, False): (30, 100),
-    (4, False): (22, 40),
-    (3, True): (130, 250),
-    (4, True): (40, 60),
+Model = tuple[np.ndarray, list[np.ndarray]]
+
+
+def _between(low: float, high: float, rng: np.random.Generator) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def _model(
+    shape: list[int], rank: int, cosine: float, rng: np.random.Generator
+) -> Model:
+    """Gaussian or orthogonal factors, mixed so that their columns are at `cosine`."""
+    mixing = np.linalg.cholesky((1 - cosine) * np.eye(rank) + cosine).T
+    factors = [rng.standard_normal((length, rank)) for length in shape]
+    if rng.random() < 0.5:
+        factors = [np.linalg.qr(factor)[0] for factor in factors]
+    return rng.uniform(0.5, 2, rank), [factor @ mixing for factor in factors]
+
+
+def _drawn(order: int, rng: np.random.Generator) -> tuple[Model, float]:
+    rank = round(_between(5, 100 if order == 3 else 40, rng))
+    side = _between(*((25, 200) if order == 3 else (14, 55)), rng)
+    shape = [max(int(side * rng.uniform(0.8, 1.2)), rank) for _ in range(order)]
+    cosine = float(np.clip(rng.uniform(-0.2, 1), 0, 0.9))
+    return _model(shape, rank, cosine, rng), _between(0.01, 0.5, rng)
+
+
+#: Per set: how many problems, and how to draw a model and its noise.
+SETS = {
+    "Order 3, ranks 5 to 100, lengths 20 to 240": (200, lambda rng: _drawn(3, rng)),
+    "Order 4, ranks 5 to 40, lengths 11 to 66": (100, lambda rng: _drawn(4, rng)),
+    "140×150×160, rank 55, 30% noise": (
+        12,
+        lambda rng: (_model([140, 150, 160], 55, 0, rng), 0.3),
+    ),
+    "200³, rank 100, 5% noise": (
+        12,
+        lambda rng: (_model([200] * 3, 100, 0, rng), 0.05),
+    ),
+    "140×150×160, rank 12, cosines of 0.9": (
+        30,
+        lambda rng: (_model([140, 150, 160], 12, 0.9, rng), _between(0.01, 0.5, rng)),
+    ),
 }
 
 
-@dataclass(frozen=True)
-class Problem:
-    tensor: np.ndarray
-    rank: int
-    #: The planted model's own relative error.
-    floor: float
-    description: str
-
-
-def draw_problem(seed: int, large: bool = False) -> Problem:
-    """Order 3 or 4, rank 5 to 20, noise 1% to 50%, cosines up to 0.9 in every mode."""
-    rng = np.random.default_rng([2000, seed])
-    rank = int(rng.integers(5, 21))
-    order = 3 + seed % 2
-    shape = rng.integers(*_LENGTHS[order, large], size=order, endpoint=True)
-    noise = np.exp(rng.uniform(np.log(0.01), np.log(0.5)))
-    cosine = min(rng.uniform(0, 1), 0.9)
-    mixing = np.linalg.cholesky((1 - cosine) * np.eye(rank) + cosine).T
-    factors = [np.linalg.qr(rng.standard_normal((n, rank)))[0] @ mixing for n in shape]
-    signal = tl.cp_to_tensor((rng.uniform(0.5, 2, rank), factors))
+def _outcome(title: str, seed: int) -> tuple[float, float]:
+    """The error over the planted model's, and what going on from the fit gains."""
+    rng = np.random.default_rng([2100, len(title), seed])
+    truth, noise = SETS[title][1](rng)
+    signal, rank = tl.cp_to_tensor(truth), len(truth[0])
     tensor = add_noise(signal, noise, rng)
     floor = np.linalg.norm(tensor - signal) / np.linalg.norm(tensor)
-    text = f"{tensor.shape}, rank {rank}, noise {noise:.3f}, cosine {cosine:.2f}"
-    return Problem(tensor, rank, float(floor), text)
+    cp = randomized_parafac(tensor, rank, random_state=seed)
+    error, gain = cp.report.relative_error, 0.0
+    if cp.report.converged and (error > floor or seed % 10 == 0):
+        further = randomized_parafac(tensor, rank, init=cp, tol=1e-9, random_state=seed)
+        gain = 1 - further.report.relative_error / error
+    if error > floor:
+        print(
+            f"missed {tensor.shape}, rank {rank}: {error / floor:.5f}, gain {gain:.2%}"
+        )
+    return error / floor, gain
 
 
-def _excess(seed: int, large: bool) -> float:
-    problem = draw_problem(seed, large)
-    cp = randomized_parafac(problem.tensor, problem.rank, random_state=seed)
-    excess = cp.report.relative_error / problem.floor
-    if excess > 1:
-        print(f"missed {problem.description}: {excess:.5f} times the floor")
-    return excess
+def tally(excess: list[float]) -> tuple[str, str]:
+    return f"{sum(e <= 1 for e in excess)} of {len(excess)}", f"{max(excess):.4f}"
 
 
 def run(output: Output, quick: bool) -> None:
-    rows, count = [], 20 if quick else 100
-    for large in [False] if quick else [False, True]:
-        excess = np.array([_excess(seed, large) for seed in range(count)])
-        lengths = ", ".join(
-            "{} to {} at order {}".format(*_LENGTHS[order, large], order)
-            for order in (3, 4)
-        )
-        rows.append(
-            [lengths, f"{(excess <= 1).sum()} of {count}", f"{excess.max():.4f}"]
-        )
-    header = ["Mode lengths", "At the noise floor", "Worst error / floor"]
+    rows = []
+    for title, (count, _) in SETS.items():
+        seeds = range(count // 10 if quick else count)
+        excess, gains = zip(*(_outcome(title, seed) for seed in seeds))
+        rows.append([title, *tally(excess), f"{max(gains):.2%}"])
+    header = [
+        "Problems",
+        "At the noise floor",
+        "Worst error / floor",
+        "Most left to gain",
+    ]
     output.section("recovery", table(header, rows))

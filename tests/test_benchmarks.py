@@ -1,12 +1,18 @@
 """A tiny run of each paper experiment keeps its script working."""
 
 import importlib
+import re
+import time
 
+import numpy as np
 import pytest
 import tensorly as tl
 
+from benchmarks import peers
+from benchmarks.__main__ import main
 from benchmarks.common import DOCS
 from benchmarks.paper.__main__ import EXPERIMENTS
+from tests.helpers import error, planted
 
 
 class Recorder:
@@ -31,3 +37,18 @@ def test_each_experiment_fills_its_part_of_the_page(name, backend):
     for section, text in output.sections.items():
         assert f"<!-- {section} -->" in page and "nan" not in text
     assert all(f"images/{figure}.png" in page for figure in output.figures)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_a_users_own_tensor(tmp_path, capsys, monkeypatch, gaps):
+    # tensortools is needed only to benchmark.
+    monkeypatch.setitem(peers.PREPARE, "tensortools", peers.PREPARE["parafac"])
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+    tensor, truth = planted((12, 11, 10), 2, noise=0.1)
+    floor = error(tensor, truth)
+    tensor[0, 0, 0] = np.nan if gaps else tensor[0, 0, 0]
+    np.save(tmp_path / "data.npy", tensor)
+    main(["--file", str(tmp_path / "data.npy"), "--rank", "2"])
+    rows = [row for row in capsys.readouterr().out.splitlines() if row[:6] == "| data"]
+    ours = float(re.search(r"s, ([\d.]+) \(", rows[-1])[1])
+    assert ours == pytest.approx(floor, rel=0.25) and ("hidden" in rows[-1]) == gaps

@@ -10,7 +10,14 @@ from benchmarks.common import Measured, relative_error, seconds, table, timed, t
 from tensorly_rcp import randomized_parafac
 
 # The paper gives no tolerance. This one is tight enough for the errors to settle.
-_PAPER = {"init": "svd", "n_starts": 1, "n_refine": 0, "tol": 1e-5, "n_iter_max": 500}
+_PAPER = {
+    "init": "svd",
+    "n_starts": 1,
+    "n_refine": 0,
+    "tol": 1e-5,
+    "n_iter_max": 500,
+    "stabilize": False,
+}
 DEFAULT = "default call"
 
 

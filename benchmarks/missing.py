@@ -1,0 +1,164 @@
+"""Fits with hidden entries, against masked `parafac` and against planted models."""
+
+import statistics
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+from tensorly.datasets import load_IL2data, load_kinetic
+from tensorly.decomposition import parafac
+
+from benchmarks.cases import CASES, Case, add_noise, planted
+from benchmarks.common import Output, relative_error, side_by_side, table, times
+from benchmarks.recovery import tally
+from tensorly_rcp import randomized_parafac
+
+
+class Split(NamedTuple):
+    title: str
+    rank: int
+    tensor: np.ndarray
+    observed: np.ndarray
+    #: The hidden entries whose values are known.
+    scored: np.ndarray
+
+
+def held_out(case: Case, share: float, fibres: bool = False) -> Split:
+    """Hide a share of the known entries, or of the fibres along the first mode."""
+    tensor = case.build()
+    draws = np.random.default_rng(4000).random(
+        tensor[:1].shape if fibres else tensor.shape
+    )
+    known = np.isfinite(tensor)
+    scored = known & (draws < share)
+    title = f"{case.title}, {share:.0%} of {'fibres' if fibres else 'entries'} hidden"
+    return Split(title, case.rank, np.nan_to_num(tensor), known & ~scored, scored)
+
+
+def _kinetic() -> np.ndarray:
+    data = load_kinetic()
+    return np.where(data.missing_values_position, np.nan, data.tensor)
+
+
+def _fluorescence() -> Split:
+    """Four Gaussian peaks, with the scatter bands and all below the first hidden."""
+    emission, excitation = np.linspace(280, 600, 160), np.linspace(240, 450, 70)
+
+    def peaks(axis: np.ndarray, centres: list[int], widths: list[int]) -> np.ndarray:
+        return np.exp(-0.5 * ((axis[:, None] - centres) / widths) ** 2)
+
+    rng = np.random.default_rng(4001)
+    factors = [
+        rng.random((200, 4)),
+        peaks(emission, [340, 400, 450, 510], [25, 30, 35, 40]),
+        peaks(excitation, [275, 310, 350, 390], [18, 22, 25, 28]),
+    ]
+    tensor = add_noise(tl.cp_to_tensor((None, factors)), 0.01, rng)
+    above = emission[:, None] - excitation
+    mask = np.broadcast_to((above >= 15) & (abs(above - excitation) > 15), tensor.shape)
+    return Split("Synthetic fluorescence, scatter hidden", 4, tensor, mask, ~mask)
+
+
+def _positive() -> np.ndarray:
+    rng = np.random.default_rng(4002)
+    factors = [rng.random((length, 4)) for length in (150, 130, 120)]
+    return add_noise(tl.cp_to_tensor((None, factors)), 0.05, rng)
+
+
+def _planted(shape: tuple[int, ...], hidden: float) -> Split:
+    title = "Synthetic " + "×".join(map(str, shape))
+    return held_out(Case(title, 5, partial(planted, shape, 5)), hidden)
+
+
+def _fit(method: Callable, split: Split, seed: int) -> object:
+    mask = split.observed
+    return method(split.tensor * mask, split.rank, mask=mask, random_state=seed)
+
+
+def comparison(splits: list[Split], seeds: int) -> str:
+    rows, ratios = [], []
+    for split in splits:
+        # The random start spares parafac its dear SVD start on the large tensors.
+        theirs = partial(parafac, init="random" if split.tensor.size > 2e6 else "svd")
+        methods = {"ours": randomized_parafac, "parafac": theirs}
+        fits = {name: partial(_fit, method, split) for name, method in methods.items()}
+        error = partial(relative_error, split.tensor, where=split.scored)
+        repeats = seeds if split.tensor.size < 5e5 else 1
+        ours, base = side_by_side(fits, error, repeats).values()
+        ratios.append(base.seconds / ours.seconds)
+        size = np.sqrt(np.mean(split.tensor[split.scored] ** 2))
+        scores = (f"{ours.error / base.error:.3f}", f"{ours.error * size:.3g}")
+        rows.append(
+            (
+                f"{split.title}, rank {split.rank}",
+                ours,
+                base,
+                times(ratios[-1]),
+                *scores,
+            )
+        )
+    header = ["Case", "tensorly_rcp", "parafac", "Faster", "Error ratio", "Our RMSE"]
+    mean = times(statistics.geometric_mean(ratios))
+    return table(header, [*rows, ("Geometric mean", "", "", mean, "", "")])
+
+
+def _pattern(kind: str, shape: np.ndarray, share: float, rng: np.random.Generator):
+    if kind == "fibres":
+        return np.broadcast_to(rng.random(shape[1:]) < share, shape)
+    if kind == "entries":
+        return rng.random(shape) < share
+    # Two diagonal bands of the last two modes, thinned at random below 30%.
+    rows, columns = np.ogrid[: shape[-2], : shape[-1]]
+    width = max(share, 0.3)
+    bands = (2 * (rows / shape[-2] - columns / shape[-1])) % 1 < width
+    return bands & (rng.random(shape) < share / width)
+
+
+def _excess(kind: str, seed: int) -> float:
+    """Rank 2 to 10, 1% to 90% observed, at least four observations per parameter."""
+    rng = np.random.default_rng([4100, len(kind), seed])
+    while True:
+        share, rank = np.exp(rng.uniform(*np.log([0.01, 0.9]))), rng.integers(2, 11)
+        side = np.exp(rng.uniform(*np.log([20, 150])))
+        shape = (side * rng.uniform(0.7, 1.3, 3)).astype(int)
+        mask = _pattern(kind, shape, share, rng)
+        lines = min(mask.any(axis=0).sum(axis=axis).min() for axis in (0, 1))
+        if mask.sum() >= 4 * rank * shape.sum() and lines >= 2:
+            break
+    draw = rng.random if seed % 2 else rng.standard_normal
+    truth = (None, [draw((length, rank)) for length in shape])
+    noise = np.exp(rng.uniform(*np.log([0.01, 0.2])))
+    tensor = add_noise(tl.cp_to_tensor(truth), noise, rng)
+    cp = randomized_parafac(tensor * mask, rank, mask=mask, random_state=seed)
+    return relative_error(tensor, cp, mask) / relative_error(tensor, truth, mask)
+
+
+def run(output: Output, quick: bool) -> None:
+    splits = [
+        held_out(Case("IL-2", 3, lambda: load_IL2data().tensor), 0.1),
+        held_out(Case("COVID-19", 6, CASES["covid"].build), 0.1),
+        held_out(Case("COVID-19", 6, CASES["covid"].build), 0.15, fibres=True),
+        held_out(Case("Kinetic", 4, _kinetic), 0.1),
+    ]
+    if not quick:
+        splits += [
+            held_out(Case("Indian Pines", 20, CASES["pines"].build), 0.3),
+            _fluorescence(),
+            _planted((100, 100, 100), 0.9),
+            _planted((170, 120, 110), 0.97),
+            _planted((150, 150, 150), 0.99),
+            held_out(Case("Synthetic positive 150×130×120", 4, _positive), 0.98),
+        ]
+    output.section("missing", comparison(splits, 1 if quick else 5))
+    counts = {"entries": 34, "fibres": 33, "bands": 33}
+    rows = [
+        (
+            kind.capitalize(),
+            *tally([_excess(kind, s) for s in range(3 if quick else n)]),
+        )
+        for kind, n in counts.items()
+    ]
+    header = ["Hidden", "At the noise floor", "Worst error / floor"]
+    output.section("completion", table(header, rows))
