@@ -54,7 +54,10 @@ class Operand(ABC):
         """
 
     def equations(self, factors: Factors, modes: Sequence[int]) -> Iterator[Equations]:
-        """Yield the normal equations of each of `modes`, in the way of `mttkrps`."""
+        """Yield the normal equations of each of `modes`, in the way of `mttkrps`.
+
+        A mode whose Gram matrices would not fit in memory comes in several pieces.
+        """
         return ((mode, product, None) for mode, product in self.mttkrps(factors, modes))
 
     def depth(self, mode: int) -> int:

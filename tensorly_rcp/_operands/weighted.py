@@ -5,6 +5,7 @@ products of each pair of terms. So the dense products serve here too.
 """
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,14 +16,17 @@ import tensorly as tl
 from .._backend import Array, adopt, cast, compiled, dtype_name, is_complex, traceable
 from .._linalg import Factors, conj, constant
 from .base import Equations, Operand
-from .blocks import Blocked, Shares, Window, restrict
+from .blocks import Blocked, Shares, Window, restrict, whole
 from .dense import Dense, squarest_split
 from .listed import Listed
 from .masked import Masked
+from .streamed import Streamed
 
 # All pairs meet the whole tensor at once while their partial products are few, or no
 # more than this many times the tensor's size.
 _PARTIALS, _FEW = 4, 2**24
+# Stacks of Gram matrices that are alive at once during an update.
+_STACKS = 6
 
 
 @functools.lru_cache(maxsize=16)
@@ -105,6 +109,8 @@ class WeightedBlocks(Operand):
 
     entries: Blocked
     density: float
+    #: The numbers that Gram matrices may take. A longer mode takes several passes.
+    room: float = math.inf
 
     streams = True
 
@@ -127,14 +133,21 @@ class WeightedBlocks(Operand):
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]
     ) -> Iterator[tuple[int, Array]]:
-        return ((mode, product) for mode, product, _ in self.equations(factors, modes))
+        for mode in modes:
+            pieces = [product for _, product, _ in self.equations(factors, [mode])]
+            yield mode, tl.concatenate(pieces, axis=1)
 
     def equations(self, factors: Factors, modes: Sequence[int]) -> Iterator[Equations]:
+        rank = len(factors[0])
+        step = max(int(min(self.room / (_STACKS * rank**2), max(self.shape))), 1)
         for mode in modes:
-            kernel = partial(_equation_shares, list(factors), mode)
-            sums = self.entries.sum_blocks(kernel, f"mode {mode}")
-            product, total = (constant(part, self.like) for part in sums)
-            yield mode, product, row_grams(total, len(product))
+            for start in range(0, self.shape[mode], step):
+                rows = slice(start, min(start + step, self.shape[mode]))
+                kernel = partial(_equation_shares, list(factors), mode, rows)
+                sums = self.entries.sum_blocks(kernel, f"mode {mode}")
+                product, total = (constant(part, self.like) for part in sums)
+                del sums
+                yield mode, product, row_grams(total, rank)
 
     def residual(self, factors: Factors) -> float:
         return self.entries.precise_residual(factors)
@@ -150,14 +163,29 @@ def weighted(data: Operand, density: float, rank: int) -> Operand:
         partials = rank * (rank + 1) // 2 * (rows + columns)
         if partials < max(_PARTIALS * data.size, _FEW):
             return Weighted.of(data, density)
-    return WeightedBlocks(data, density)
+    if not isinstance(data, Streamed) or data.is_sparse:
+        return WeightedBlocks(data, density)
+    # The budget always holds a compression's bases, which are not alive in a sweep.
+    room = max(data.spare // 2, _STACKS * rank * sum(data.shape))
+    return WeightedBlocks(data, density, room)
 
 
 def _equation_shares(
-    factors: Factors, mode: int, block: Masked | Listed, window: Window
+    factors: Factors, mode: int, rows: slice, block: Masked | Listed, window: Window
 ) -> Shares:
+    """One block's part of the equations for some `rows` of a mode."""
+    span = window[mode]
+    start, stop = max(span.start, rows.start), min(span.stop, rows.stop)
+    if start >= stop:
+        return []
+    if (start, stop) != (span.start, span.stop):
+        assert isinstance(block, Masked)
+        inner = list(whole(block.shape))
+        inner[mode] = slice(start - span.start, stop - span.start)
+        block = block.block(tuple(inner))
+        window = (*window[:mode], slice(start, stop), *window[mode + 1 :])
     sums = _block_equations(block, restrict(factors, window), mode)
-    return [(part, (0, window[mode].start)) for part in sums]
+    return [(part, (0, start - rows.start)) for part in sums]
 
 
 @compiled("mode")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import tensorly as tl
 
 from .._backend import Array, compiled
 from .._linalg import (
@@ -143,6 +144,11 @@ def _squared_entries(factors: Factors, modes: tuple[int, ...]) -> Array:
     return sum(inner(factors[mode], factors[mode]) for mode in modes)
 
 
+def _change(grams: Array, product: Array, factor: Array) -> Array:
+    """‖X̂‖² − 2⟨X, X̂⟩ over some rows of one mode, from their normal equations."""
+    return inner(factor, times(grams, factor) - 2 * product)
+
+
 @compiled("rules")
 def _sweep(
     operand: Operand,
@@ -163,18 +169,29 @@ def _sweep(
     pull = weights.pull * weights.density
     ridges = identity * stabilizer.inflation(energies * weights.per_energy, order, pull)
     stride = 1 + _OVERSHOOT * weights.momentum
+    # Of a mode that comes in pieces: those solved, their length, and their change.
+    pieces: list[Array] = []
+    done, change = 0, 0.0
     for mode, product, row_grams in operand.equations(factors, rules.modes):
         others = overlaps(grams, without=mode)
         plain = others if row_grams is None else row_grams
         system = plain + others * ridges
         if weights.ridge is not None:
             system = system + weights.ridge * identity
-        descent = product - times(system, factors[mode])
+        old, change = factors[mode], change if done else 0.0
+        if product.shape != old.shape:
+            old = old[:, done : done + product.shape[1]]
         update = hals.update if mode in rules.non_negative else rules.update
-        damped = system * damping + floor
-        factors[mode] = update(damped, descent, factors[mode], stride)
-        grams[mode] = gram(factors[mode])
-    change = inner(factors[mode], times(plain, factors[mode]) - 2 * product)
+        descent = product - times(system, old)
+        new = update(system * damping + floor, descent, old, stride)
+        done += new.shape[1]
+        if done < factors[mode].shape[1]:
+            pieces.append(new)
+            change = change + _change(plain, product, new)
+            continue
+        factors[mode] = tl.concatenate([*pieces, new], axis=1) if pieces else new
+        grams[mode], pieces, done = gram(factors[mode]), [], 0
+    change = change + _change(plain, product, new)
     sizes = _sizes(others * grams[mode], order, weights.per_energy)
     if weights.ridge is not None:
         # The penalty is least with equal norms, which ALS alone nears very slowly.

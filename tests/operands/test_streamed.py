@@ -323,3 +323,18 @@ def test_each_pass_shows_progress(capsys, wrap):
     assert all(
         f"pass: {name}" in shown for name in ("sketch", "project", "power iteration")
     )
+
+
+@pytest.mark.parametrize("non_negative", [False, True])
+def test_gram_matrices_beyond_the_budget_are_solved_in_pieces(non_negative):
+    shape, rank = (12, 14, 3000), 10
+    (tensor, truth), mask = planted(shape, rank, 0.1, positive=True), random_mask(shape)
+    options = {"mask": mask, "non_negative": non_negative, "n_refine": 0}
+    options |= {"init": truth, "n_iter_max": 2}
+    tracemalloc.start()
+    cp = fit(CountingSource(tensor), rank, max_memory="9MB", **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 9 * 10**6
+    assert error(full(fit(tensor, rank, max_memory=None, **options)), cp) < 1e-9
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))
