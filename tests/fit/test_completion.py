@@ -13,10 +13,12 @@ from tests.helpers import RANK, SHAPE, error, full, planted, random_mask
     ("shape", "rank", "observed", "positive"),
     [((110, 100, 90), 3, 0.01, False), ((70, 60, 50), 4, 0.04, True)],
 )
-def test_few_entries_observed(shape, rank, observed, positive):
+@pytest.mark.parametrize("n_starts", ["auto", 1])
+def test_few_entries_observed(shape, rank, observed, positive, n_starts):
     tensor, truth = planted(shape, rank, 0.1, positive=positive)
     mask = random_mask(shape, 1 - observed)
-    cp = randomized_parafac(tensor * mask, rank, mask=mask, random_state=0)
+    options = {"mask": mask, "n_starts": n_starts, "random_state": 0}
+    cp = randomized_parafac(tensor * mask, rank, **options)
     assert error(tensor, cp, mask) < error(tensor, truth, mask)
     assert error(tensor, cp, ~mask) < 0.12 and cp.report.converged
 

@@ -78,7 +78,7 @@ class Observed(WithGaps):
 
     def starts(self, rng: np.random.Generator) -> Iterator[Factors]:
         options = self.options
-        if options.init != "auto" or not options.searches:
+        if options.init != "auto" or not options.n_iter_max:
             return starts_on_core(self, self.first, self.sweep_over(self.first), rng)
         # Surplus terms open ways around the many local minima that gaps bring.
         rank = options.rank + policy.EXTRA_TERMS
