@@ -14,6 +14,9 @@ VECTOR_WIDTH = 8
 SMALL = 2**21
 #: With this share of entries observed, sampling hardly biases a Gram matrix.
 WELL_OBSERVED = 0.5
+#: Below it eigenvalues lie close, so a basis takes this many iterations, which makes
+#: the Gram matrix the cheaper way for a mode up to this many times as long.
+SAMPLED_ITERATIONS, SAMPLED_GRAM_RATIO = 8, 40
 #: The paper's recommendation, used for "auto".
 POWER_ITERATIONS = 2
 #: A basis fitted to this many fibres per basis vector loses about 1% more energy than

@@ -54,7 +54,7 @@ def _basis(
     """
     bias = hidden * double(residual.slice_energies(mode))
     length, width = test.shape
-    if length <= policy.GRAM_RATIO * 4 * width:
+    if length <= policy.SAMPLED_GRAM_RATIO * width:
         gram = double(estimate.cross(estimate, mode)) - tl.diag(bias)
         return tl.flip(tl.eigh(gram)[1], axis=1)[:, :width]
 
@@ -62,4 +62,4 @@ def _basis(
         product = estimate.cross(estimate.multiply(adjoint(basis), mode), mode)
         return orthonormal(product - bias[:, None] * basis)
 
-    return repeat(2 * policy.GRAM_ITERATIONS, step, orthonormal(test))
+    return repeat(policy.SAMPLED_ITERATIONS, step, orthonormal(test))

@@ -40,7 +40,7 @@ def _held_back(route: Route, attempt: Attempt, faint: bool) -> bool:
     stake = run.strength * best.bulk / (best.loss + TINY)
     if best.loss < EXACT or stake < route.share:
         return False
-    cancels = best.cancellation > policy.HIGH_CANCELLATION / 2
+    cancels = best.cancellation > policy.SOME_CANCELLATION
     return stake > 1 or route.is_noise(run) or (faint and cancels)
 
 
@@ -51,9 +51,9 @@ def _tamed(
     cost, loss = policy.TAMING_COST, best.run.best.loss
     if faint:
         # The model is then the data's own, and no more than its noise may be spent.
-        cost = min(cost / 4, route.share * policy.RESOLVED)
-    exact = loss < max(EXACT, route.options.rounding * 2)
-    allowed = max(loss * (1 + cost), EXACT, route.options.rounding * 2)
+        cost = min(policy.FAINT_TAMING_COST, route.share * policy.RESOLVED)
+    exact = loss < route.options.exact_error
+    allowed = max(loss * (1 + cost), route.options.exact_error)
     for firmness in policy.FIRMER:
         cancellation = best.run.best.cancellation
         if cancellation <= policy.TAME_CANCELLATION:

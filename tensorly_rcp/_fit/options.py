@@ -14,6 +14,7 @@ from .._input.keywords import translate
 from .._input.source import Source
 from .._model.labels import labels_of
 from .._solvers import METHODS, Method
+from .._solvers.loop import EXACT
 from . import policy
 
 INITS = ("auto", "svd", "gevd", "random")
@@ -101,6 +102,11 @@ class Options:
     def rounding(self) -> float:
         """The relative error that the data's own type leaves in any fit."""
         return float(np.finfo(self.dtype).eps)
+
+    @property
+    def exact_error(self) -> float:
+        """An error below this is rounding, in the data and again in the model."""
+        return max(EXACT, 2 * self.rounding)
 
     @property
     def free_modes(self) -> tuple[int, ...]:

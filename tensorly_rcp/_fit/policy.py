@@ -15,8 +15,8 @@ STRENGTH = 0.004
 #: What real data leaves over is structure, which does not average out as a tensor
 #: grows, so the strength stops falling here.
 LEAST_STRENGTH = 1.5e-4
-#: A run that converges within this many sweeps is well posed and never meets it. The
-#: same number shows which of two starts is the more promising.
+#: A run that converges within this many sweeps is well posed and never meets it. As
+#: many show which of two starts is the more promising.
 PLAIN_SWEEPS = 6
 #: Above this, terms are too large to read or to train on, and the caller is warned.
 HIGH_CANCELLATION = 10.0
@@ -24,6 +24,9 @@ HIGH_CANCELLATION = 10.0
 TAME_CANCELLATION = 8.0
 #: Multiples of the strength tried on a model above that, and the error they may cost.
 FIRMER, TAMING_COST = (4.0, 16.0), 0.01
+#: The cost allowed where the residual is nearly noise, and the cancellation from
+#: which such a model is also tried without the stabilizer.
+FAINT_TAMING_COST, SOME_CANCELLATION = 0.0025, 5.0
 #: With gaps, this multiple predicts hidden entries far better, at much the same fit.
 GAP_FIRMNESS = 10.0
 

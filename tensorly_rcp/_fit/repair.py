@@ -20,7 +20,7 @@ class Finding(NamedTuple):
 
 def diagnose(route: Route, run: Run) -> Finding:
     best, operand = run.best, route.solver.operand
-    if best.loss < max(stopping.EXACT, 2 * route.options.rounding):
+    if best.loss < route.options.exact_error:
         return Finding([], 0.0, 0)
     extra, energies = route.missing_terms(best.factors, policy.EXTRA_TERMS)
     energy = float(energies.max())

@@ -80,7 +80,7 @@ def _repaired(
         trial = solved(route, start, limit, leader)
         gain = (leader - route.objective(trial.run)) / best.run.best.loss
         best, failures = trial if gain > 0 else best, failures + 1
-        if gain > min(policy.NEW_SOLUTION, route.share / 4):
+        if gain > min(policy.NEW_SOLUTION, route.share * policy.RESOLVED):
             finding, failures = diagnose(route, best.run), 0
     return best._replace(salience=finding.salience)
 
