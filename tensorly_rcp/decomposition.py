@@ -64,9 +64,10 @@ def randomized_parafac(
     sketch : {"gaussian", "uniform", "sobol", "khatri_rao", "columns"}
         The kind of random test matrix.
     init : {"auto", "svd", "gevd", "random"} or CP tensor
-        The first start. "auto" tries "gevd" and "svd". Any further start is random.
+        The first start; any further one is random. With "auto" and "random" the
+        solution is also repaired where its residual shows a missing component.
     n_starts : int or "auto"
-        Starts to solve on the core; the best is kept.
+        Starts to solve; the best is kept. 1 makes a single run, with no repair.
     n_iter_max : int, default 1000
         Most iterations per start (per term for "deflation"). Automatic refinement
         counts towards it; an explicit `n_refine` comes on top.
@@ -76,7 +77,8 @@ def randomized_parafac(
     n_refine : int or "auto"
         Most sweeps on the full tensor after lifting. 0 is the paper's method.
     mask : array-like, optional
-        True or 1 where an entry is observed. Hidden entries may hold anything.
+        True or 1 where an entry is observed, or non-negative weights. It may
+        broadcast. Hidden entries may hold anything.
     non_negative : bool or list of int, default False
         Keep all factors, or those of the listed modes, non-negative.
     fixed_modes : list of int, optional
