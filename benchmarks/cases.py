@@ -142,6 +142,7 @@ LARGE = {
 }
 #: The least gain is on the smallest tensors, where `parafac` converges at once.
 OTHER = {
+    "single": Case("Synthetic 10³, one term", 1, lambda: planted((10,) * 3, 1)),
     "tiny": Case("Synthetic 10³", 3, lambda: planted((10,) * 3, 3)),
     "noise": Case("Synthetic noise 10³", 3, lambda: planted((10,) * 3, 3, noise=100)),
     "fiveway": Case("Synthetic 8⁵", 4, lambda: planted((8,) * 5, 4)),
