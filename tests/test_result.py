@@ -88,6 +88,14 @@ def test_an_explicit_tolerance_is_tensorlys():
     assert report.converged and changes[-1] < 1e-4 <= changes[:-1].min()
 
 
+def test_on_a_small_tensor_the_tolerance_holds_in_refinement_too():
+    tensor, _ = planted(rank=20)
+    options = {"tol": 1e-9, "stabilize": False, "random_state": 0}
+    cp = randomized_parafac(tensor, RANK, **options)
+    further = parafac(tensor, RANK, init=cp, n_iter_max=1)
+    assert cp.report.converged and error(tensor, cp) - error(tensor, further) < 1e-9
+
+
 def test_the_error_counts_the_rounding_of_components_that_cancel():
     tensor, (_, factors) = planted(rank=1, dtype="float32")
     start = ([1e7 + 1, -1e7], [np.repeat(factor, 2, axis=1) for factor in factors])

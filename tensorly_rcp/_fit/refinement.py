@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._compress.policy import SMALL
 from .._linalg import Factors
 from .._progress import progress
 from .._solvers import stopping
@@ -54,7 +55,7 @@ def refine(route: Route, run: Run) -> Run:
     if limit == 0:
         return _no_worse_than_start(route, run)
     stop = route.stop
-    if options.n_refine is None and options.tol != 0:
+    if options.n_refine is None and not _follows_tol(route):
         dear = route.data_work >= policy.DEAR_SWEEP
         stop = stopping.on_diminishing_return(worthwhile, route.exact, dear)
     with progress(options.verbose, "refine") as advance:
@@ -70,6 +71,12 @@ def refine(route: Route, run: Run) -> Run:
     reason = more.stop_reason if overrides else run.stop_reason
     run = replace(more, errors=run.errors + more.errors, stop_reason=reason)
     return _no_worse_than_start(route, run)
+
+
+def _follows_tol(route: Route) -> bool:
+    """Whether a caller's tol holds on the data too, which on a large one takes ages."""
+    tol = route.options.tol
+    return tol == 0 or (tol is not None and route.data.stored <= SMALL)
 
 
 def _lifted(route: Route, run: Run) -> Run:
