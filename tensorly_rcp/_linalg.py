@@ -18,6 +18,8 @@ Factors: TypeAlias = list[Array]
 
 #: Added to divisors that may be zero. Data is scaled so that this is negligible.
 TINY = 1e-150
+# From this many on, multiplying by the inverse is several times quicker than LAPACK.
+_MANY_TARGETS = 1000
 
 
 def epsilon(array: Array) -> float:
@@ -70,6 +72,8 @@ def times(grams: Array, factor: Array) -> Array:
 
 def solve(grams: Array, targets: Array) -> Array:
     """The inverse of `times`."""
+    if grams.ndim == 2 and targets.shape[1] > _MANY_TARGETS:
+        return tl.solve(grams, constant(np.eye(len(grams)), grams)) @ targets
     if grams.ndim == 2:
         return tl.solve(grams, targets)
     return tl.solve(grams, targets.T[:, :, None])[:, :, 0].T

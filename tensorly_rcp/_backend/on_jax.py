@@ -14,6 +14,8 @@ import numpy as np
 from .active import Array
 
 lax = jax.lax
+#: Loops are unrolled, so each turn adds to the time spent compiling.
+MOST_PIECES = 4
 _REGISTERING = threading.Lock()
 
 
@@ -84,11 +86,13 @@ def take_rows(matrix: Array, index: Array) -> Array:
 
 
 def sparse_product(
-    values: Array, rows: Array, columns: Array, dense: Array, count: int
+    values: Array, rows: Array, columns: Array, dense: Array, total: Array
 ) -> Array:
     terms = dense if columns is None else take_rows(dense, columns)
     terms = terms if values is None else terms * values[:, None]
-    return jax.ops.segment_sum(terms, rows, count, mode="promise_in_bounds")
+    if isinstance(total, int):
+        total = jax.numpy.zeros((total, terms.shape[1]), terms.dtype)
+    return total.at[rows].add(terms, mode="promise_in_bounds")
 
 
 def listing(array: Any) -> tuple[list[np.ndarray], Array]:

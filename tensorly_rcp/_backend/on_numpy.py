@@ -1,6 +1,9 @@
 """What is particular to NumPy."""
 
-from contextlib import nullcontext
+import functools
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 
 import numpy as np
 
@@ -8,6 +11,9 @@ from .active import Array
 
 # A float32 sum of this many squares keeps nearly all of its digits.
 _SHORT_SUM = 2048
+
+#: A call costs so little that any number will do.
+MOST_PIECES = sys.maxsize
 
 #: NumPy has no setting that changes a product.
 own_settings = nullcontext
@@ -33,12 +39,39 @@ def take_rows(matrix: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 def sparse_product(
-    values: Array, rows: Array, columns: Array, dense: Array, count: int
+    values: Array, rows: Array, columns: Array, dense: Array, total: Array
 ) -> np.ndarray:
+    if isinstance(total, int):
+        total = np.zeros((total, dense.shape[1]), dense.dtype)
+    values = np.ones(len(rows), dense.dtype) if values is None else values
+    columns = np.arange(len(rows), dtype=rows.dtype) if columns is None else columns
+    _adder()(values, rows, columns, dense, total)
+    return total
+
+
+@functools.cache
+def _adder() -> Callable[..., None]:
+    """SciPy's compiled loop is private, so it is used only if it passes a test."""
+    total, index = np.ones((2, 1)), np.arange(2, dtype=np.int32)
+    with suppress(Exception):
+        _add_in_place(np.array([2.0]), index[1:], index[:1], np.array([[3.0]]), total)
+    return _add_in_place if total.tolist() == [[1], [7]] else _add_through_matrix
+
+
+def _add_in_place(
+    values: Array, rows: Array, columns: Array, dense: Array, total: Array
+) -> None:
+    # Twice as quick: it builds and checks no matrix, and allocates no result.
+    import scipy.sparse._sparsetools as compiled
+
+    count, width = len(rows), dense.shape[1]
+    compiled.coo_matmat_dense(count, width, rows, columns, values, dense.ravel(), total)
+
+
+def _add_through_matrix(
+    values: Array, rows: Array, columns: Array, dense: Array, total: Array
+) -> None:
     from scipy.sparse import coo_array
 
-    values = np.ones(len(rows)) if values is None else values
-    columns = np.arange(len(rows), dtype=rows.dtype) if columns is None else columns
-    matrix = coo_array((values, (rows, columns)), shape=(count, len(dense)))
-    # SciPy drops axes of length one from some of its products.
-    return np.reshape(matrix @ dense, (count, dense.shape[1]))
+    matrix = coo_array((values, (rows, columns)), shape=(len(total), len(dense)))
+    total += np.reshape(matrix @ dense, total.shape)

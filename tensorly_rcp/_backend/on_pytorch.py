@@ -12,6 +12,9 @@ from .active import Array
 from .on_numpy import short_rows
 from .settings import SharedOverride
 
+#: Threads and accelerators want large operations.
+MOST_PIECES = 64
+
 
 @contextmanager
 def own_settings() -> Iterator[None]:
@@ -84,12 +87,14 @@ def take_rows(matrix: Array, index: Array) -> Array:
 
 
 def sparse_product(
-    values: Array, rows: Array, columns: Array, dense: Array, count: int
+    values: Array, rows: Array, columns: Array, dense: Array, total: Array
 ) -> Array:
     terms = dense if columns is None else take_rows(dense, columns)
     terms = terms if values is None else terms * values[:, None]
+    if isinstance(total, int):
+        total = terms.new_zeros((total, terms.shape[1]))
     # With 32-bit indices torch takes a path that is many times slower.
-    return terms.new_zeros((count, terms.shape[1])).index_add_(0, rows.long(), terms)
+    return total.index_add_(0, rows.long(), terms)
 
 
 def listing(array: Array) -> tuple[list[np.ndarray], Array]:

@@ -23,19 +23,24 @@ def take_rows(matrix: Array, index: Array) -> Array:
 
 
 def sparse_product(
-    values: Array | None, rows: Array, columns: Array | None, dense: Array, count: int
+    values: Array | None,
+    rows: Array,
+    columns: Array | None,
+    dense: Array,
+    total: Array | int,
 ) -> Array:
-    """S @ dense, where S has `count` rows and holds `values` at (`rows`, `columns`).
+    """`total` + S @ dense, where S holds `values` at (`rows`, `columns`).
 
-    None stands for ones and for 0, 1, 2, …; with both, this is a segment sum.
+    None stands for ones and for 0, 1, 2, …; with both, this is a segment sum. `total`
+    is a C-ordered matrix, which may be overwritten, or a number of rows of zeros.
     """
     product = specifics(tl.get_backend()).sparse_product
-    return product(values, rows, columns, dense, count)
+    return product(values, rows, columns, dense, total)
 
 
-def unrolls_loops() -> bool:
-    """Whether each turn of a Python loop adds to the time spent compiling."""
-    return tl.get_backend() == "jax"
+def most_pieces() -> int:
+    """The turns of a Python loop over which one product is worth spreading."""
+    return specifics(tl.get_backend()).MOST_PIECES
 
 
 def native_listing(array: object) -> Listing | None:

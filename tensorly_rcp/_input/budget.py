@@ -106,7 +106,7 @@ def sparse_needs(
     """The same beside a list of entries, with bases of `width` and `core` numbers."""
     # With gaps each row has a Gram matrix, of a few more terms than the rank.
     pairs = (rank + 3) * (rank + 4) // 2 * gaps
-    per_row = 14 * rank + 5 * width + kept + 3 * pairs
+    per_row = 14 * (rank + 6) + 5 * width + kept + 3 * pairs
     solver = (len(shape) + 5) * rank**2 + per_row * sum(shape) + 8 * pairs * max(shape)
     return Needs((solver + 5 * core) * itemsize, max(rank, pairs, width))
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend import Array, Listing, unrolls_loops
+from .._backend import Array, most_pieces
 from .._operands import positions
 from .._operands.entries import check_weights, peak_norm, scale_for
 from .._operands.listed import Listed
@@ -18,11 +18,12 @@ from .masks import Mask, Observations, checked_weights
 from .sparse import SparseArray
 
 # Numbers in one partial product of a piece: a few of these fit the cache together.
-_PIECE = 2**19
-# Where loops are unrolled, compiling more pieces than this costs more than it saves.
-_UNROLLED_PIECES = 4
-# Without a budget, at most this many numbers are kept from one mode for the next.
-_SPARE = 2**24
+_PIECE = 2**18
+# With fewer entries than this in a piece, the time goes into Python.
+_LEAST_PIECE = 512
+# Without a budget, this many numbers may be kept from one mode for the next, or this
+# many per entry, which is about what sorting the entries took.
+_SPARE, _SPARE_PER_ENTRY = 2**24, 16
 # Arrays of a piece's size that are alive at once, for each mode.
 _PIECE_COPIES = 2
 # Reading zeros block by block takes minutes for each pass over this many.
@@ -56,12 +57,9 @@ def room_for(
     shape: Sequence[int], stored: int, needs: memory.Needs, numbers: int | None
 ) -> Room:
     """Cut the work so that it holds at most `numbers` beside the entries."""
-    # Each piece adds a whole factor to a product, which must not be most of its work.
-    piece = max(_PIECE // needs.width, 2 * max(shape))
-    if unrolls_loops():
-        piece = max(piece, -(-stored // _UNROLLED_PIECES))
+    piece = max(_PIECE // needs.width, _LEAST_PIECE, -(-stored // most_pieces()))
     if numbers is None:
-        return Room(piece, _SPARE)
+        return Room(piece, max(_SPARE, _SPARE_PER_ENTRY * stored))
     most = numbers // 2 // (_PIECE_COPIES * len(shape) * needs.width)
     return Room(max(min(piece, most), 1), numbers // 4)
 
@@ -109,10 +107,12 @@ def observations(
     data: Observations, origin: Sequence[int]
 ) -> tuple[Coords, np.ndarray, np.ndarray | None]:
     """Positions, double-precision values and, under a mask, their weights."""
-    (coords, values), weights = _entries(data.tensor), None
-    if data.mask is not None:
-        wanted, weights = _observed(data.mask)
-        coords, values = wanted, _values_at(wanted, coords, values, data.shape)
+    tensor = _sparse(data.tensor)
+    if data.mask is None:
+        (coords, values), weights = tensor.distinct(), None
+    else:
+        coords, weights = _observed(data.mask)
+        values = _values_at(coords, *tensor.entries, data.shape)
     wide = "complex128" if data.dtype.startswith("complex") else "float64"
     values = values.astype(wide, copy=False)
     faulty = np.flatnonzero(~np.isfinite(values))
@@ -125,16 +125,16 @@ def observations(
     return coords, values, weights
 
 
-def _entries(container: Container) -> Listing:
+def _sparse(container: Container) -> SparseArray:
     if not isinstance(container, SparseArray):
         raise TypeError(
             f"{container.name} mixes sparse and dense chunks; use one kind."
         )
-    return container.entries
+    return container
 
 
 def _observed(mask: Mask) -> tuple[list[np.ndarray], np.ndarray]:
-    given, weights = _entries(mask.container)
+    given, weights = _sparse(mask.container).entries
     coords = [given[mask.modes.index(mode)] for mode in range(len(given))]
     weights = checked_weights(weights)
     seen = weights > 0

@@ -46,6 +46,12 @@ class SparseArray(Container):
             coords = [index[starts] for index in coords]
         return Listing(coords, values)
 
+    def distinct(self) -> Listing:
+        """The same in any order, which spares the sorting if there is no duplicate."""
+        if positions.distinct(self.coords, self.lengths) < len(self.array):
+            return self.entries
+        return Listing(self.coords, to_host(self.array))
+
     def part(self, window: Window) -> "SparseArray":
         coords, values = self.entries
         bounds = np.array([window[0].start, window[0].stop], coords[0].dtype)

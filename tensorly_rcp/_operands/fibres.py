@@ -5,7 +5,6 @@ the modes of levels 0 to l, so whatever they have in common is multiplied only o
 Factors come as `rows`: per level, a C-ordered matrix of length × rank.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,11 +15,13 @@ from .._backend import (
     adopt,
     compiled,
     contiguous,
+    repeat,
     sparse_product,
     take_rows,
     to_host,
     traceable,
 )
+from .._linalg import constant
 from .positions import Coords, compact, firsts
 
 
@@ -57,21 +58,23 @@ class Tree:
             columns = [*(column[parent] for column in columns), index]
         return columns
 
-    def mttkrp(self, rows: list[Array], level: int, memo: dict[int, Array]) -> Array:
-        """The level's product, as length × rank.
+    def mttkrp(
+        self, rows: list[Array], level: int, memo: dict[int, Array], total: Array
+    ) -> Array:
+        """Add the level's product, of length × rank, to `total`.
 
         `memo` keeps the sums over deeper levels, which hold until one of those changes.
         """
-        index, length = self.index[level], len(rows[level])
+        index = self.index[level]
         if level == len(rows) - 1:
             above = self._down(rows, level - 1)
-            return sparse_product(self.values, index, self.parent[level], above, length)
+            return sparse_product(self.values, index, self.parent[level], above, total)
         terms = self._up(rows, level, memo)
         if level:
             below = terms
             terms = take_rows(self._down(rows, level - 1), self.parent[level])
             terms *= below
-        return sparse_product(None, index, None, terms, length)
+        return sparse_product(None, index, None, terms, total)
 
     def model(self, rows: list[Array]) -> Array:
         """A model's values at the entries."""
@@ -98,31 +101,34 @@ class Tree:
             memo[level] = total
         return memo[level]
 
-    def contracted(self, matrices: Sequence[Array], left: Array | None) -> Array:
-        """Multiply each level but the first by its matrix, of length × width.
+    @compiled()
+    def contracted(self, matrices: list[Array], left: Array | None) -> Array:
+        """Multiply each level but the first by its matrix, of width × length.
 
-        The first axis of the result is the nodes of level 0, or `left` times them. The
-        second is the last level's, and the third the others', the shallowest fastest.
+        The result's first axis runs over the nodes of level 0, unless `left` is their
+        matrix. The other levels follow, from the deepest up.
         """
-        *inner, last = map(contiguous, matrices)
-        weights = [take_rows(m, index).T for m, index in zip(inner, self.index[1:])]
+        *inner, last = matrices
+        weights = [contiguous(m[:, index]) for m, index in zip(inner, self.index[1:])]
+        left = None if left is None else left[:, self.index[0]]
+        ends = (len(self.index[0] if left is None else left), len(last))
 
         def finish(sums: Array, level: int) -> Array:
             if level == 0:
-                return (sums if left is None else left @ sums)[:, :, None]
-            # One column at a time, so that no node holds a product of widths.
+                return sums if left is None else left @ sums
             parent, count = self.parent[level], len(self.index[level - 1])
-            parts = [
-                finish(_weighted_sums(column, parent, sums, count), level - 1)
-                for column in weights[level - 1]
-            ]
-            return tl.concatenate(parts, axis=2)
 
-        count = len(self.index[-2])
-        sums = sparse_product(self.values, self.parent[-1], self.index[-1], last, count)
-        return finish(sums, len(inner))
+            # One row at a time, so that no node holds a product of widths.
+            def add(row: int, result: Array) -> Array:
+                part = sparse_product(
+                    weights[level - 1][row], parent, None, sums, count
+                )
+                return tl.index_update(result, row, finish(part, level - 1))
 
+            shape = (*map(len, weights[level - 1 :: -1]), *ends)
+            return repeat(shape[0], add, constant(np.zeros(shape), sums))
 
-@compiled("count")
-def _weighted_sums(weights: Array, parent: Array, sums: Array, count: int) -> Array:
-    return sparse_product(contiguous(weights), parent, None, sums, count)
+        count, rows = len(self.index[-2]), contiguous(last.T)
+        sums = sparse_product(self.values, self.parent[-1], self.index[-1], rows, count)
+        order = len(inner)
+        return tl.transpose(finish(sums, order), (order, order + 1, *range(order)))

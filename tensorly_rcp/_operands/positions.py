@@ -32,7 +32,15 @@ def firsts(sorted_keys: np.ndarray) -> np.ndarray:
 
 def sorting(key: np.ndarray) -> np.ndarray | slice:
     """The index that sorts `key`, which is a slice if there is nothing to do."""
-    return slice(None) if (key[1:] >= key[:-1]).all() else np.argsort(key)
+    if (key[1:] >= key[:-1]).all():
+        return slice(None)
+    bits = len(key).bit_length()
+    if int(key.max()).bit_length() + bits > 63:
+        return np.argsort(key)
+    # Sorting values is several times quicker, so the index rides in their low bits.
+    packed = key << bits | np.arange(len(key))
+    packed.sort()
+    return packed & (1 << bits) - 1
 
 
 def distinct(coords: Coords, lengths: Sequence[int]) -> int:

@@ -6,7 +6,7 @@ from functools import partial
 import tensorly as tl
 
 from .._backend import Array, compiled
-from .._linalg import constant, khatri_rao
+from .._linalg import Factors, constant, khatri_rao
 from .base import Operand
 from .blocks import Blocked, Shares, Window
 from .compressed import Compressed, core_window
@@ -24,15 +24,18 @@ def reduced(data: Operand, matrices: Matrices) -> Array:
         joined = [m if q is None else q if m is None else m @ q for m, q in pairs]
         return _of_dense(data.core, joined)
     if isinstance(data, Remainder):
-        terms = [f if m is None else f @ m.T for f, m in zip(data.terms, matrices)]
-        model = tl.transpose(terms[0]) @ khatri_rao(terms[1:])
-        whole = reduced(data.whole, matrices)
-        return whole - tl.reshape(model, whole.shape)
+        return _less_model(reduced(data.whole, matrices), data.terms, matrices)
     if isinstance(data, Sparse):
         return data.reduced(matrices)
     assert isinstance(data, Blocked)
     (entries,) = data.sum_blocks(partial(_shares, matrices), "project")
     return constant(entries, data.like)
+
+
+@compiled()
+def _less_model(whole: Array, model: Factors, matrices: Matrices) -> Array:
+    terms = [f if m is None else f @ m.T for f, m in zip(model, matrices)]
+    return whole - tl.reshape(terms[0].T @ khatri_rao(terms[1:]), whole.shape)
 
 
 @compiled()

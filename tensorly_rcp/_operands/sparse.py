@@ -132,11 +132,10 @@ class Sparse(OneBlock):
         rows = [contiguous(factors[mode].T.conj()) for mode in self.axes]
         memos: list[dict[int, Array]] = [{} for _ in self.trees]
         for mode in modes:
-            level, total, spare = self.axes.index(mode), None, self.room.spare
+            level, total, spare = self.depth(mode), self.shape[mode], self.room.spare
             for tree, memo in zip(self.trees, memos):
-                part = tree.mttkrp(rows, level, memo)
-                total = part if total is None else _added(total, part)
-                spare -= tree.inner_nodes * part.shape[1]
+                total = tree.mttkrp(rows, level, memo, total)
+                spare -= tree.inner_nodes * len(factors[0])
                 for stale in [held for held in memo if held <= level or spare < 0]:
                     del memo[stale]
             yield mode, tl.transpose(total)
@@ -170,23 +169,17 @@ class Sparse(OneBlock):
         kept = [mode for mode, matrix in enumerate(matrices) if matrix is None]
         if not kept:
             first, *others = self.axes
-            parts = (
-                tree.contracted(
-                    [tl.transpose(matrices[mode]) for mode in others],
-                    matrices[first][:, tree.index[0]],  # type: ignore[index]
-                )
-                for tree in self.trees
-            )
+            rest = [matrices[mode] for mode in others]
+            parts = (tree.contracted(rest, matrices[first]) for tree in self.trees)
             return self._arranged(sum(parts), [first], others, matrices)
         others = [mode for mode in self.axes if mode not in kept]
         merged = self._merged(kept, others)
-        columns = [tl.transpose(matrices[mode]) for mode in others]
-        columns = columns or [constant(np.ones((1, 1)), self.like)]
-        total = 0
+        rest = [matrices[m] for m in others] or [constant(np.ones((1, 1)), self.like)]
+        total = merged.shape[0]
         for tree in merged.trees:
-            part = tree.contracted(columns, None)
-            part = part.reshape(len(part), part.shape[1] * part.shape[2])
-            total += sparse_product(None, tree.index[0], None, part, merged.shape[0])
+            part = tree.contracted(rest, None)
+            part = part.reshape(len(part), math.prod(part.shape[1:]))
+            total = sparse_product(None, tree.index[0], None, part, total)
         return self._arranged(total, kept, others, matrices)
 
     def _merged(self, kept: list[int], others: list[int]) -> "Sparse":
@@ -211,11 +204,6 @@ class Sparse(OneBlock):
         sizes = [n if m is None else len(m) for n, m in zip(self.shape, matrices)]
         tensor = tl.reshape(entries, [sizes[mode] for mode in stored])
         return tl.transpose(tensor, tuple(np.argsort(stored).tolist()))
-
-
-def _added(total: Array, part: Array) -> Array:
-    total += part
-    return total
 
 
 def _best_axes(coords: Coords, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -1,0 +1,84 @@
+"""The Gram matrix of a sparse tensor's unfolding, as something to multiply by."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Array, adopt, compiled, contiguous, sparse_product, traceable
+from .._linalg import adjoint, constant, gram, overlaps
+from . import positions
+from .base import Operand
+from .positions import Coords
+from .remainder import Remainder
+from .sparse import Sparse
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class Gram:
+    """Only columns with several entries are kept; any other adds to the diagonal."""
+
+    #: Runs of whole columns: their values, rows and columns, and how many they are.
+    pieces: list[tuple[Array, ...]]
+    counts: tuple[int, ...] = field(metadata={"static": True})
+    diagonal: Array
+    #: A pair of thin matrices whose product is added.
+    low_rank: tuple[Array, Array] | None = None
+
+    def times(self, basis: Array) -> Array:
+        basis = contiguous(basis)
+        total = contiguous(self.diagonal[:, None] * basis)
+        for (values, rows, columns), count in zip(self.pieces, self.counts):
+            there = sparse_product(values.conj(), columns, rows, basis, count)
+            total = sparse_product(values, rows, columns, there, total)
+        if self.low_rank is not None:
+            total = total + self.low_rank[0] @ (self.low_rank[1] @ basis)
+        return total
+
+
+def grams(data: Operand, modes: Sequence[int], hidden: float) -> Iterator[Gram]:
+    """For a sparse tensor in memory, or for one less a model.
+
+    Sampling inflates the diagonal alone, so the share `hidden` of it is left out.
+    """
+    sparse = data.whole if isinstance(data, Remainder) else data
+    assert isinstance(sparse, Sparse)
+    coords, values = sparse.listed()
+    for mode in modes:
+        matrix = _of_entries(sparse, coords, values, mode, hidden)
+        if isinstance(data, Remainder):
+            matrix = replace(matrix, low_rank=_of_model(data, mode))
+        yield matrix
+
+
+def _of_entries(
+    data: Sparse, coords: Coords, values: np.ndarray, mode: int, hidden: float
+) -> Gram:
+    others = [other for other in data.axes if other != mode]
+    key = positions.keys([coords[m] for m in others], [data.shape[m] for m in others])
+    order = positions.sorting(key)
+    new, rows, values = positions.firsts(key[order]), coords[mode][order], values[order]
+    alone = new & np.append(new[1:], True)[: len(new)]
+    squares = np.abs(values) ** 2 * (alone - hidden)
+    diagonal = constant(np.bincount(rows, squares, data.shape[mode]), data.like)
+    new, rows, values = new[~alone], rows[~alone], values[~alone]
+    columns = positions.compact(np.cumsum(new) - 1, len(new))
+    cuts = np.unique(np.searchsorted(columns, columns[:: data.room.piece]))
+    runs = [slice(*ends) for ends in itertools.pairwise([*cuts, len(columns)])]
+    pieces = [(values[run], rows[run], columns[run] - columns[run][0]) for run in runs]
+    counts = tuple(int(piece[2][-1]) + 1 for piece in pieces)
+    placed = [tuple(adopt(part, data.like) for part in piece) for piece in pieces]
+    return Gram(placed, counts, diagonal)
+
+
+@compiled("mode")
+def _of_model(data: Remainder, mode: int) -> tuple[Array, Array]:
+    """M Mᴴ − S Mᴴ − M Sᴴ, which is what S − M has beyond S Sᴴ."""
+    factor = tl.transpose(data.terms[mode])
+    cross = tl.transpose(next(data.whole.mttkrps(data.terms, [mode]))[1])
+    own = factor @ overlaps(list(map(gram, data.terms)), without=mode).T - cross
+    left = tl.concatenate([own, -factor], axis=1)
+    return left, adjoint(tl.concatenate([factor, cross], axis=1))
