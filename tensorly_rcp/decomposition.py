@@ -44,10 +44,12 @@ def randomized_parafac(
     Parameters
     ----------
     tensor : array-like, CompressedTensor or TuckerTensor
-        Dense data with two or more modes. A torch or JAX tensor runs on its own
+        Data with two or more modes. A torch or JAX tensor runs on its own
         backend and device, detached from any gradient; anything else runs on
         TensorLy's active backend. A memmap, an HDF5 dataset, a Zarr or Dask array,
         or any object with ``shape``, ``dtype`` and slicing is read block by block.
+        In a sparse array (SciPy, pydata, pyttb, torch, JAX, or Dask chunks of one)
+        absent entries are zeros, and the work follows the stored ones.
     rank : int, float or "same"
         The number of components. As in TensorLy, a fraction up to 1 sets the number
         of parameters relative to the number of entries, and "same" is 1.0.
@@ -78,7 +80,8 @@ def randomized_parafac(
         Most sweeps on the full tensor after lifting. 0 is the paper's method.
     mask : array-like, optional
         True or 1 where an entry is observed, or non-negative weights. It may
-        broadcast. Hidden entries may hold anything.
+        broadcast. Hidden entries may hold anything. A sparse mask lists the observed
+        entries, and all others are missing.
     non_negative : bool or list of int, default False
         Keep all factors, or those of the listed modes, non-negative.
     fixed_modes : list of int, optional

@@ -55,7 +55,7 @@ class _Estimator(Keywords):
         return Tags(
             estimator_type=None,
             target_tags=TargetTags(required=False),
-            input_tags=InputTags(three_d_array=True),
+            input_tags=InputTags(three_d_array=True, sparse=True),
         )
 
     def __sklearn_is_fitted__(self) -> bool:

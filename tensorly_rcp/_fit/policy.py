@@ -71,11 +71,20 @@ MOST_REPAIRS, MOST_FAILURES = 10, 4
 
 # Sparse data
 
+#: Its noise is not white, so one term's share is taken over the stored entries, up to
+#: this. Beyond it the zeros pin a term down, however few entries there are.
+SPARSE_SHARE = 3e-4
 #: A multiplication on a list of entries takes as long as this many in a dense product.
-SPARSE_COST = 30
-#: One term's share is at most this. Where a term has about as many parameters as
-#: there are entries, it is the zeros that pin it down.
-SPARSE_SHARE = 1e-3
+SPARSE_COST = 20
+#: The residual of counts always holds many terms nearly as good as the model's
+#: cheapest. So a repair must promise a better one, or this share of the residual.
+SPARSE_PROMISE, SPARSE_STAKE = 1.0, 0.025
+#: A term that is this many times stronger than the others found there is missing.
+SPARSE_CONTRAST = 4.0
+#: One dear sweep that gains this part of the plateau's rate ends a run.
+SPARSE_STALL = 1 / 4
+#: The first start has this many terms too many, for this many sweeps.
+SURPLUS_TERMS, SURPLUS_SWEEPS = 6, 3
 
 # Routes and output
 

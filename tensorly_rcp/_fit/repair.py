@@ -30,11 +30,11 @@ def diagnose(route: Route, run: Run) -> Finding:
     salience = share / min(route.chance, policy.DOMINANT)
     if salience < 1:
         return Finding(extra, salience, 0)
-    stands_out = route.is_noise(run) and salience > policy.CERTAIN
+    stands_out = route.stands_out(run, salience, energies)
     if promise > policy.CERTAIN or share > policy.DOMINANT or stands_out:
         return Finding(extra, salience, policy.MOST_FAILURES)
     # A long shot is worth it only if solving again is cheap, as a caller's tol is not.
-    hopeful = promise > policy.PROMISE and route.options.tol is None
+    hopeful = route.is_hopeful(promise, share) and route.options.tol is None
     return Finding(extra, salience, int(hopeful))
 
 

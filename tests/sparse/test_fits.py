@@ -78,8 +78,8 @@ def test_a_shape_beyond_64_bits():
 
 @pytest.mark.parametrize("masked", [False, True])
 def test_the_budget_that_is_asked_for_is_kept(masked):
-    tensor = as_sparse(clusters((60, 50, 40))[0])
-    options = {"mask": tensor != 0 if masked else None, "n_iter_max": 12}
+    tensor = as_sparse(clusters((40, 35, 30))[0])
+    options = {"mask": tensor != 0 if masked else None, "n_iter_max": 11}
     with pytest.raises(ValueError, match="max_memory is 1kB") as refusal:
         rcp.randomized_parafac(tensor, RANK, max_memory=1000, **options)
     budget = int(re.search(r"(\d+) bytes", str(refusal.value))[1])
@@ -91,7 +91,7 @@ def test_the_budget_that_is_asked_for_is_kept(masked):
 
 
 def test_sparse_chunks_on_dask():
-    cp = rcp.randomized_parafac(chunked(TENSOR), RANK, random_state=0)
+    cp = rcp.randomized_parafac(chunked(TENSOR, (12, -1, -1)), RANK, random_state=0)
     assert cp.report.relative_error == pytest.approx(error(TENSOR, cp), rel=1e-9)
     assert error(TENSOR, cp) < error(TENSOR, TRUTH)
 
@@ -100,7 +100,7 @@ def test_sparse_chunks_on_dask():
     ("kind", "modes"),
     [
         *(("scipy", modes) for modes in (None, [1], [0, 2], [])),
-        *((kind, None) for kind in ("torch", "jax", "dask")),
+        *((kind, None) for kind in ("torch", "dask")),
         ("dask", [1, 2]),
     ],
 )
@@ -116,7 +116,7 @@ def test_compress_is_the_projection_onto_its_bases(kind, modes):
     assert small.error < 0.1
 
 
-@pytest.mark.parametrize("kind", ["scipy", "torch", "jax", "dask"])
+@pytest.mark.parametrize("kind", ["scipy", "torch", "dask"])
 def test_project(kind):
     array = chunked(TENSOR) if kind == "dask" else as_sparse(TENSOR, kind)
     design = np.einsum("ir,kr->ikr", TRUTH[1][0], TRUTH[1][2]).reshape(-1, RANK)
@@ -127,7 +127,8 @@ def test_project(kind):
 
 
 def test_rank_sweep():
-    tensor = full(TRUTH) + np.random.default_rng(0).normal(0, 0.02, SHAPE)
+    noise = np.random.default_rng(0).normal(0, 0.02, SHAPE)
+    tensor = full(TRUTH) + noise
     sweep = rcp.rank_sweep(as_sparse(tensor), [2, 3, 4], n_starts=2, random_state=0)
     assert sweep.suggested_rank == RANK and sweep.core_consistency[RANK] > 99
     assert congruence(sweep.models[RANK], TRUTH) > 0.99

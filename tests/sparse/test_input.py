@@ -4,7 +4,6 @@ import dask.array
 import numpy as np
 import pytest
 import scipy.sparse
-import sparse
 import xarray
 
 import tensorly_rcp as rcp
@@ -27,7 +26,9 @@ def test_shuffled_duplicates_fit_as_the_dense_copy_does(kind):
     coords = np.random.default_rng(0).permutation(coords, axis=1)
     values = TENSOR[tuple(coords)] / 2
     array = listed(coords, values.copy(), SHAPE, kind)
-    cp = rcp.randomized_parafac(array, RANK, random_state=0)
+    # JAX compiles a sweep for each number of terms, and a search tries several.
+    options = {"n_starts": 1} if kind == "jax" else {}
+    cp = rcp.randomized_parafac(array, RANK, random_state=0, **options)
     dense = rcp.randomized_parafac(TENSOR, RANK, random_state=0)
     assert cp.report.relative_error == pytest.approx(error(TENSOR, cp), rel=1e-9)
     assert error(TENSOR, cp) == pytest.approx(error(TENSOR, dense), rel=1e-3)
@@ -57,7 +58,8 @@ def test_bad_entries_are_named(kind, index, value, message):
 
 @pytest.mark.parametrize("fill", [1.0, np.nan])
 def test_a_fill_value_is_refused(fill):
-    array = sparse.COO(np.zeros((3, 1), int), np.ones(1), SHAPE, fill_value=fill)
+    array = as_sparse(TENSOR, "pydata")
+    array.fill_value = np.float64(fill)
     with pytest.raises(ValueError, match=f"tensor has the fill value {fill}"):
         rcp.randomized_parafac(array, 1)
 

@@ -91,6 +91,14 @@ class Route(ABC):
         """Multiplications in a sweep of refinement."""
         return work_of(self.data, self.options.rank)
 
+    def stands_out(self, run: Run, salience: float, energies: np.ndarray) -> bool:
+        """Whether the strongest of the residual's terms is clearly no noise."""
+        return self.is_noise(run) and salience > policy.CERTAIN
+
+    def is_hopeful(self, promise: float, share: float) -> bool:
+        """Whether that term, with its `share` of the residual, is worth one repair."""
+        return promise > policy.PROMISE
+
     @property
     def noise_floor(self) -> float:
         """The error of a perfect model, where it is known in advance."""
@@ -183,7 +191,8 @@ class Route(ABC):
 
 def work_of(operand: Operand, width: float) -> float:
     """Multiplications in products of `width` rows. Reading a source is always dear."""
-    return max(operand.stored * width, policy.DEAR_SWEEP * operand.streams)
+    cost = policy.SPARSE_COST if operand.is_sparse else 1
+    return max(operand.stored * width * cost, policy.DEAR_SWEEP * operand.streams)
 
 
 def summary_of(small: Compressed) -> tuple[float, tuple[int, ...]]:

@@ -5,24 +5,22 @@ So the range finder supplies only the starts.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 import tensorly as tl
 
-from ..._backend import Array, compiled, to_host
+from ..._backend import compiled, to_host
 from ..._compress.plan import plan_for_ranges
-from ..._compress.sparse import ranges
-from ..._linalg import Factors, adjoint, constant
+from ..._compress.sparse import projection, ranges
+from ..._linalg import Factors, constant
 from ..._operands.base import Operand
-from ..._operands.compressed import Compressed
-from ..._operands.dense import Dense
-from ..._operands.reduction import reduced
+from ..._operands.compressed import Bases, lift, lower
 from ..._operands.remainder import Remainder
-from ..._solvers import algebraic, als, stopping
-from ..._solvers.loop import Iterate, Run, iterate
+from ..._solvers import algebraic, als, stopping, terms
+from ..._solvers.loop import Iterate, Run, Stop, iterate
 from ..._solvers.sweep import Rules, Sweep
 from .. import policy
 from ..options import Options
@@ -32,25 +30,40 @@ from .base import Route
 
 @dataclass(frozen=True)
 class Stored(Route):
-    #: Per mode, the leading vectors of its unfolding.
-    bases: tuple[Array, ...]
+    #: The leading vectors of some unfoldings.
+    bases: Bases
     seed: int
 
     @classmethod
     def of(cls, data: Operand, options: Options, rng: np.random.Generator) -> Self:
-        bases = ranges(data, plan_for_ranges(data.shape, options.plan), rng)
-        return cls(data, options, bases, int(rng.integers(2**31)))
+        plan = plan_for_ranges(data.shape, options.plan)
+        if options.init not in ("svd", "gevd"):
+            # The first sweep finds the other modes' vectors from those of a late one.
+            last = max(
+                plan.modes,
+                key=lambda m: (min(data.shape[m], options.rank), data.depth(m), m),
+            )
+            sizes = (n if m == last else None for m, n in enumerate(plan.sizes))
+            plan = replace(plan, sizes=tuple(sizes))
+        return cls(data, options, ranges(data, plan, rng), int(rng.integers(2**31)))
 
     def starts(self, rng: np.random.Generator) -> Iterator[Factors]:
         options, given = self.options, given_start(self)
         if options.init == "gevd":
-            core = Dense.of(reduced(self.data, list(map(adjoint, self.bases))))
-            small = Compressed(core, self.bases, self.data.energy - core.energy)
+            small = projection(self.data, self.bases)
             yield from starts_on_core(self, small, self.sweep_over(small), rng)
         if given:
             yield given
+        elif options.init == "auto" and options.searches and options.repairs:
+            # Counts have many terms of much the same size. Surplus ones let the fit
+            # choose among them, for far less than repairs would cost.
+            wide = self._usable(self._leading(options.rank + policy.SURPLUS_TERMS, rng))
+            run = Run(Iterate(wide))
+            iterate(self.solver, run, policy.SURPLUS_SWEEPS, stopping.never)
+            pruned = terms.prune(run.best.factors, options.rank)
+            yield algebraic.feasible(pruned, options.non_negative)
         elif options.init != "random":
-            yield self._usable(self._leading(rng))
+            yield self._usable(self._leading(options.rank, rng))
         while True:
             yield self._usable(self._mixes(options.rank, rng))
 
@@ -61,38 +74,56 @@ class Stored(Route):
 
     def _mixes(self, count: int, rng: np.random.Generator) -> Factors:
         """Random terms within the ranges, drawn at full length as on a core."""
-        draws = (rng.standard_normal((count, n)) for n in self.data.shape)
-        return [_within(constant(d, q), q) for d, q in zip(draws, self.bases)]
+        draws = [rng.standard_normal((count, n)) for n in self.data.shape]
+        full = [constant(rows, self.data.like) for rows in draws]
+        return lift(lower(full, self.bases), self.bases)
 
-    def _leading(self, rng: np.random.Generator) -> Factors:
-        """The paper's start: leading vectors, padded where a mode has too few."""
-        rank = self.options.rank
-        return [
-            tl.concatenate([tl.transpose(q)[:rank], mix[q.shape[1] :]], axis=0)
-            + algebraic.NUDGE * mix
-            for q, mix in zip(self.bases, self._mixes(rank, rng))
-        ]
+    def _leading(self, count: int, rng: np.random.Generator) -> Factors:
+        """The paper's start: leading vectors, and random ones where there are none."""
+        return _padded(self._mixes(count, rng), self.bases)
 
     def missing_terms(
         self, solution: Factors, count: int
     ) -> tuple[Factors, np.ndarray]:
-        left = Remainder(self.data, solution, self.data.residual(solution))
+        # The errors of this run are not used, so any bound on its energy will do.
+        left = Remainder(self.data, solution, self.data.energy)
         modes = sorted(range(len(solution)), key=left.depth)
         rules = Rules(als.update, tuple(modes), ())
         run = Run(Iterate(self._mixes(count, np.random.default_rng(self.seed))))
         iterate(Sweep(left, rules), run, policy.ITERATIONS_PER_TERM, stopping.never)
         return run.best.factors, to_host(run.best.energies)
 
-    @property
-    def data_work(self) -> float:
-        return policy.SPARSE_COST * self.data.stored * self.options.rank
+    @cached_property
+    def stop(self) -> Stop:
+        usual, options = super().stop, self.options
+        cheap = self.work < policy.DEAR_SWEEP
+        if cheap or options.tol is not None or options.method.greedy:
+            return usual
+        # Terms with few entries in common settle in a few sweeps, and waiting for a
+        # plateau would take as many again.
+        return lambda run: (
+            usual(run) or run.gains[-1] < policy.SPARSE_STALL * self.rate(run)
+        )
+
+    def stands_out(self, run: Run, salience: float, energies: np.ndarray) -> bool:
+        return bool(energies.max() > policy.SPARSE_CONTRAST * energies.min())
+
+    def is_hopeful(self, promise: float, share: float) -> bool:
+        return promise > policy.SPARSE_PROMISE or share > policy.SPARSE_STAKE
 
     @cached_property
     def term_share(self) -> float:
-        # Zeros tell little, so the observations are taken to be the stored entries.
-        return min(sum(self.data.shape) / max(self.data.stored, 1), policy.SPARSE_SHARE)
+        parameters = sum(self.data.shape)
+        on_entries = min(parameters / max(self.data.stored, 1), policy.SPARSE_SHARE)
+        return max(parameters / self.data.size, on_entries)
 
 
 @compiled()
-def _within(rows: Array, basis: Array) -> Array:
-    return rows @ basis.conj() @ basis.T
+def _padded(mixes: Factors, bases: Bases) -> Factors:
+    return [
+        mix
+        if q is None
+        else tl.concatenate([q.T[: len(mix)], mix[q.shape[1] :]])
+        + algebraic.NUDGE * mix
+        for q, mix in zip(bases, mixes)
+    ]
