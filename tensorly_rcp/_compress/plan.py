@@ -150,13 +150,26 @@ def needs(
     """
     sizes, gaps = plan.sizes, source.may_have_gaps
     if source.is_sparse:
-        sizes = sizes if holds_core else plan_for_ranges(source.shape, plan).sizes
-        lengths = [size or length for size, length in zip(sizes, source.shape)]
-        core = math.prod(lengths) if holds_core or gaps or kept else 0
-        width = max(size or 1 for size in sizes)
-        return memory.sparse_needs(
-            source.shape, width, core, rank, source.itemsize, kept, gaps
+        return needs_of_list(
+            source.shape, plan, rank, source.itemsize, gaps, holds_core, kept
         )
     if plan.as_is and not holds_core:
         sizes = plan_for_starts(source.shape, rank).sizes
     return memory.fit_needs(source.shape, sizes, rank, source.itemsize, kept, gaps)
+
+
+def needs_of_list(
+    shape: Sequence[int],
+    plan: Plan,
+    rank: int,
+    itemsize: int,
+    gaps: bool,
+    holds_core: bool = False,
+    kept: int = 0,
+) -> memory.Needs:
+    """The same beside a list of entries, whose plain fit forms no core."""
+    sizes = plan.sizes if holds_core else plan_for_ranges(shape, plan).sizes
+    lengths = (size or length for size, length in zip(sizes, shape))
+    core = math.prod(lengths) if holds_core or gaps or kept else 0
+    width = max(size or 1 for size in sizes)
+    return memory.sparse_needs(shape, width, core, rank, itemsize, kept, gaps)

@@ -80,6 +80,8 @@ class Options:
     #: The type of the returned factors.
     dtype: str
     rng: np.random.Generator
+    #: Bytes of working memory; None for no bound.
+    budget: int | None = None
     #: Whether the caller looks at every start's solution, as a rank sweep does.
     compares_starts: bool = False
 
@@ -151,6 +153,7 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
         callback=callback,
         dtype=source.dtype,
         rng=check.generator(given.random_state),
+        budget=source.budget,
     )
     _check_combination(options, source)
     return options

@@ -90,6 +90,8 @@ SURPLUS_TERMS, SURPLUS_SWEEPS = 6, 3
 
 #: Gaps may be filled only if every slice has this share observed.
 FILLABLE = 0.5
+#: Below this share observed, a list of the entries is at least twice as quick.
+FEW_OBSERVED = 0.025
 #: The most sweeps for a model that only fills gaps.
 ROUGH_SWEEPS = 100
 #: Within this many roundings of zero, storing the model changes its error visibly.

@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 
 import tensorly_rcp as rcp
-from tests.helpers import RANK, SHAPE, error, full, host, planted, random_mask
+from tensorly_rcp._fit import fit
+from tensorly_rcp._fit.options import Keywords, check_options
+from tensorly_rcp._input.source import open_source
+from tests.helpers import (
+    RANK,
+    SHAPE,
+    CountingSource,
+    error,
+    full,
+    host,
+    planted,
+    random_mask,
+)
 from tests.sparse.containers import as_sparse, clusters, listed
 from tests.sparse.test_fits import chunked
 
@@ -77,6 +89,22 @@ def test_project(kind):
         roots = np.sqrt(weights).ravel()
         expected = np.linalg.lstsq(design * roots[:, None], sample.ravel() * roots)[0]
         np.testing.assert_allclose(own, expected)
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_few_observed_entries_of_dense_data_are_gathered(streamed):
+    tensor, truth = planted((90, 80, 70), 2, 0.1, dtype="float32")
+    weights = random_mask(tensor.shape, 0.98) * np.linspace(1, 2, 70)
+    tensor = np.asfortranarray(tensor * 2.0**50)
+    source = CountingSource(tensor) if streamed else tensor
+    budget = "20MB" if streamed else None
+    opened = open_source(source, weights, budget)
+    options = check_options(opened, 2, Keywords(random_state=0))
+    ((cp, _, route),) = fit(opened, options, [2])
+    assert route.data.stored == np.count_nonzero(weights)
+    true = weighted_error(tensor.astype(float), cp, weights)
+    assert cp.report.relative_error == pytest.approx(true, rel=1e-5)
+    assert error(full(truth) * 2.0**50, cp) < 0.04
 
 
 def test_rank_sweep_holds_out_listed_entries():

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from ..._compress.plan import needs_of_list
+from ..._input.gathering import gathered
 from ..._operands.base import Operand
-from ..._operands.coverage import survey
+from ..._operands.coverage import Census, survey
 from .. import policy
 from ..options import Options
 from .base import Route
@@ -22,9 +24,21 @@ def choose_route(data: Operand, options: Options) -> Route:
         census = survey(data)
         if not data.is_sparse and Filled.suits(data, options, census):
             return Filled.around_model(data, options, census, rng)
-        return Observed.of(data, options, census, rng)
+        return Observed.of(_listed_if_few(data, options, census), options, census, rng)
     if data.is_sparse:
         return Stored.of(data, options, options.rng)
     if data.streams and options.plan.as_is:
         return Direct.of(data, options, rng)
     return ThroughCore.of(data, options, rng)
+
+
+def _listed_if_few(data: Operand, options: Options, census: Census) -> Operand:
+    plan = options.plan
+    as_planned = plan.as_is or plan.sketch == "columns"
+    if data.is_sparse or as_planned or census.observed > policy.FEW_OBSERVED:
+        return data
+    # Unequal weights make the share that is in effect observed less than their count.
+    most = int(2 * census.observed * data.size) + 1
+    itemsize = np.result_type(options.dtype, float).itemsize
+    needs = needs_of_list(data.shape, plan, options.rank, itemsize, gaps=True)
+    return gathered(data, most, needs, options.budget)

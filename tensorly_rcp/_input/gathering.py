@@ -1,0 +1,65 @@
+"""Make a list of the few observed entries of a dense tensor."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._backend import dtype_name, to_host
+from .._operands import positions
+from .._operands.base import Operand
+from .._operands.blocks import Shares, Window, whole
+from .._operands.listed import Listed
+from .._operands.masked import Masked
+from .._operands.streamed import Streamed
+from . import budget as memory
+from .listing import room_for
+
+
+def gathered(
+    data: Operand, most: int, needs: memory.Needs, budget: int | None
+) -> Operand:
+    """The data as a list; or as it is, if that exceeds `most` entries or the budget."""
+    wide = np.result_type(dtype_name(data.like), float)
+    if type(data) is Streamed:
+        budget = data.spare * np.dtype(data.reader.dtype).itemsize
+    elif not isinstance(data, Masked):
+        # The entries on a cluster stay there.
+        return data
+    held = memory.with_entries(needs, most, len(data.shape), wide.itemsize, True)
+    if budget is not None and held.total(wide.itemsize) > budget:
+        return data
+    collector = _Collector(most)
+    if isinstance(data, Streamed):
+        data.sum_blocks(collector, "gather")
+    else:
+        collector(data, whole(data.shape))
+    if collector.left < 0:
+        return data
+    *indices, values, weights = map(np.concatenate, zip(*collector.parts))
+    coords = list(map(positions.compact, indices, data.shape))
+    numbers = None if budget is None else (budget - held.resident) // wide.itemsize
+    room = room_for(data.shape, len(values), needs, numbers)
+    listed = Listed.of(
+        coords, values.astype(wide), weights.astype(float), data.shape, room, data.like
+    )
+    return replace(listed, scale=data.scale)
+
+
+class _Collector:
+    """A kernel that keeps each block's observed entries, while there is room `left`."""
+
+    def __init__(self, left: int) -> None:
+        self.left = left
+        self.parts: list[tuple[np.ndarray, ...]] = []
+
+    def __call__(self, block: Masked, window: Window) -> Shares:
+        weights = to_host(block.observed.array)
+        self.left -= int(np.count_nonzero(weights))
+        if self.left >= 0:
+            where = np.nonzero(weights)
+            coords = [
+                where[block.axes.index(m)] + w.start for m, w in enumerate(window)
+            ]
+            values = to_host(block.values.array)[where]
+            self.parts.append((*coords, values, weights[where]))
+        return []
