@@ -1,6 +1,7 @@
 """Sparse tensors against pyttb and GenTen. A full run rewrites docs/sparse.md."""
 
 import argparse
+import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -88,6 +89,8 @@ def silenced() -> Iterator[None]:
 def peers(tensor: coo_array, rank: int) -> dict[str, Callable[[int], Any]]:
     """Each library's default call, on data that is already in pyttb's container."""
     os.environ.setdefault("OMP_PROC_BIND", "false")
+    # pyttb logs a warning about memory order for each model that GenTen returns.
+    logging.disable(logging.WARNING)
     import pygenten
     import pyttb
 

@@ -79,10 +79,12 @@ SPARSE_COST = 20
 #: The residual of counts always holds many terms nearly as good as the model's
 #: cheapest. So a repair must promise a better one, or this share of the residual.
 SPARSE_PROMISE, SPARSE_STAKE = 1.0, 0.025
+#: A term with less of the residual than this is not worth the dear sweeps of a repair.
+SPARSE_NEGLIGIBLE = 0.005
 #: A term that is this many times stronger than the others found there is missing.
 SPARSE_CONTRAST = 4.0
 #: One dear sweep that gains this part of the plateau's rate ends a run.
-SPARSE_STALL = 1 / 4
+SPARSE_STALL = 1 / 2
 #: The first start has this many terms too many, for this many sweeps.
 SURPLUS_TERMS, SURPLUS_SWEEPS = 6, 3
 

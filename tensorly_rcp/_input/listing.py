@@ -18,7 +18,7 @@ from .masks import Mask, Observations, checked_weights
 from .sparse import SparseArray
 
 # Numbers in one partial product of a piece: a few of these fit the cache together.
-_PIECE = 2**18
+_PIECE = 2**17
 # With fewer entries than this in a piece, the time goes into Python.
 _LEAST_PIECE = 512
 # Without a budget, this many numbers may be kept from one mode for the next, or this

@@ -105,6 +105,11 @@ class Stored(Route):
             usual(run) or run.gains[-1] < policy.SPARSE_STALL * self.rate(run)
         )
 
+    @cached_property
+    def chance(self) -> float:
+        dear = self.work >= policy.DEAR_SWEEP
+        return max(super().chance, policy.SPARSE_NEGLIGIBLE * dear)
+
     def stands_out(self, run: Run, salience: float, energies: np.ndarray) -> bool:
         return bool(energies.max() > policy.SPARSE_CONTRAST * energies.min())
 
