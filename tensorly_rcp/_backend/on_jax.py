@@ -74,11 +74,25 @@ def register(waiting: list[type]) -> None:
 
 @functools.cache
 def jit(function: Any, static: tuple[str, ...], elementwise: bool) -> Any:
-    # The time goes into BLAS and LAPACK calls. Optimizing the CPU code around them
-    # would take far longer than it ever saves.
-    quick = jax.default_backend() == "cpu" and not elementwise
-    options = {"xla_backend_optimization_level": 0} if quick else None
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+    options: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        # The time goes into BLAS and LAPACK calls. Optimizing the CPU code around
+        # them would take far longer than it ever saves.
+        options = {} if elementwise else {"xla_backend_optimization_level": 0}
+        options |= _quick_emitters()
+    return jax.jit(function, static_argnames=static, compiler_options=options or None)
+
+
+@functools.cache
+def _quick_emitters() -> dict[str, Any]:
+    """XLA's older code generator compiles twice as fast, where it is still offered."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x).lower(0.0).compile(options)
+    except Exception:
+        # Each version has its own error for an option that it does not know.
+        return {}
+    return options
 
 
 def take_rows(matrix: Array, index: Array) -> Array:
