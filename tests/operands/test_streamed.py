@@ -188,7 +188,10 @@ def test_reads_of_real_data(budget, passes):
     cp = fit(source, 20, max_memory=budget)
     assert source.passes == passes
     assert cp.report.relative_error == pytest.approx(error(tensor, cp))
-    assert error(tensor, cp) < 1.005 * error(tensor, fit(tensor, 20, max_memory=None))
+    # Seeds alone move this tensor's error by 1%, so the bar is a typical one.
+    held = [fit(tensor, 20, max_memory=None, random_state=seed) for seed in range(5)]
+    typical = np.median([model.report.relative_error for model in held])
+    assert error(tensor, cp) < 1.005 * typical
 
 
 @pytest.mark.parametrize(
@@ -257,9 +260,11 @@ def test_a_second_non_negative_fit_compiles_nothing(backend, caplog):
 def test_working_memory_stays_within_the_budget(shape, budget, masked):
     source = CountingSource(planted(shape, RANK, 0.1, dtype="float32")[0])
     mask = CountingSource(random_mask(shape, 0.1)) if masked else None
-    budget *= 1 + masked
+    budget, n_refine = budget * (1 + masked), "auto" if masked else 1
     tracemalloc.start()
-    cp = fit(source, mask=mask, max_memory=budget * 10**6, n_refine=1, n_starts=1)
+    cp = fit(
+        source, mask=mask, max_memory=budget * 10**6, n_refine=n_refine, n_starts=1
+    )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert cp.report.relative_error < 0.1

@@ -108,6 +108,9 @@ class ThroughCore(Route):
 
     @property
     def work(self) -> float:
+        if self.data.streams:
+            # Beside a read of the source, a sweep on the core costs nothing.
+            return 0.0
         core, rank = self.compression.approximation.core, self.options.rank
         return core.size * rank + len(core.shape) * rank**3
 
