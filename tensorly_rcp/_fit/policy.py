@@ -58,6 +58,8 @@ EXTRA_TERMS, REPAIR_SWEEPS, REPAIR_FIRMNESS = 3, 10, 50.0
 #: The residual's strongest term over the model's cheapest. Other terms adapt to both,
 #: so a repair can win from well below 1; above the second number it must.
 PROMISE, CERTAIN = 0.3, 2.0
+#: Such a long shot is taken only if the term holds this much of the residual's energy.
+STAKE = 0.03
 #: A term that holds this much of the residual's energy is certainly missing.
 DOMINANT = 0.25
 #: A term is faint up to this many times the most that noise gives one by chance.

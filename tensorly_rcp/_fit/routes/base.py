@@ -39,7 +39,7 @@ class Route(ABC):
     def missing_terms(
         self, solution: Factors, count: int
     ) -> tuple[Factors, np.ndarray]:
-        """Up to `count` terms fitted to the residual, and the strongest's energy."""
+        """Up to `count` terms fitted to the residual, and their energies."""
 
     @cached_property
     def on_data(self) -> Sweep:
@@ -97,7 +97,7 @@ class Route(ABC):
 
     def is_hopeful(self, promise: float, share: float) -> bool:
         """Whether that term, with its `share` of the residual, is worth one repair."""
-        return promise > policy.PROMISE
+        return promise > (policy.PROMISE if share > policy.STAKE else 1)
 
     @property
     def noise_floor(self) -> float:
