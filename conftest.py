@@ -7,6 +7,8 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 matplotlib.use("Agg")
+# The tests are small, so JAX spends its time compiling and none running.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 @pytest.fixture(autouse=True, scope="session")

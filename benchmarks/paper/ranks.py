@@ -26,7 +26,7 @@ def run(output: Output, tiny: bool) -> None:
             [title, k, *(median(runs[name, k]) for name in METHODS)] for k in ranks
         ]
         for name in METHODS:
-            durations, errors = zip(*(median(runs[name, rank]) for rank in ranks))
+            durations, errors, _ = zip(*(median(runs[name, rank]) for rank in ranks))
             top.plot(ranks, errors, "o-", label=name)
             bottom.semilogy(ranks, durations, "o-")
         top.set(title=title, ylabel="relative error")

@@ -110,7 +110,7 @@ def test_jax_with_single_precision_and_strict_rules(backend):
 
     seen = set()
     with (
-        (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(False),
+        (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(False),
         jax.default_matmul_precision("bfloat16"),
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),

@@ -46,15 +46,16 @@ def test_every_method_takes_a_high_rank(shape, method, init):
 @pytest.mark.parametrize("shape", [(512, 3, 3, 512), (4000, 4000, 2), (15, 40, 7000)])
 def test_lopsided_shapes_in_little_memory(backend, shape):
     tensor, _ = planted(shape, 4, dtype="float32")
-    tracemalloc.start()
+    # Only NumPy reports its allocations, and tracing slows JAX's compiler.
+    if backend == "numpy":
+        tracemalloc.start()
     cp = fit(tensor, 4)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert cp.report.relative_error < 1e-5
     corner = (None, [host(factor)[:40] for factor in cp.factors])
     assert error(tensor[(slice(40),) * len(shape)], corner) < 1e-5
-    # Only NumPy reports its allocations to tracemalloc.
-    assert backend != "numpy" or peak < tensor.nbytes
+    assert peak < tensor.nbytes
 
 
 @pytest.mark.parametrize("method", ["als", "bcd", "deflation"])
