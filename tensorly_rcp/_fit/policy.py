@@ -58,7 +58,8 @@ EXTRA_TERMS, REPAIR_SWEEPS, REPAIR_FIRMNESS = 3, 10, 50.0
 #: The residual's strongest term over the model's cheapest. Other terms adapt to both,
 #: so a repair can win from well below 1; above the second number it must.
 PROMISE, CERTAIN = 0.3, 2.0
-#: Such a long shot is taken only if the term holds this much of the residual's energy.
+#: Such a long shot is taken only if the term holds this much of the residual's energy,
+#: or 1 / rank of it. A multiple of the latter counts towards its promise.
 STAKE = 0.03
 #: A term that holds this much of the residual's energy is certainly missing.
 DOMINANT = 0.25
@@ -92,8 +93,9 @@ SURPLUS_TERMS, SURPLUS_SWEEPS = 6, 3
 
 # Routes and output
 
-#: Gaps may be filled only if every slice has this share observed.
-FILLABLE = 0.5
+#: Gaps may be filled only if every slice has this share observed, and no more than
+#: the second share is missing in bands, blocks or fibres, whose fill settles slowly.
+FILLABLE, MOST_CLUMPED = 0.5, 0.05
 #: Below this share observed, a list of the entries is at least twice as quick.
 FEW_OBSERVED = 0.025
 #: The most sweeps for a model that only fills gaps.

@@ -1,12 +1,13 @@
 """How much of a tensor is observed, and where nothing is."""
 
+import math
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
-from .._backend import cast, squared_norm
+from .._backend import Array, cast, contiguous, squared_norm
 from .._linalg import Factors, constant
 from .base import Operand
 from .blocks import Blocked, Shares, Window
@@ -24,19 +25,26 @@ class Census(NamedTuple):
     observed: float
     #: The same in the slice that has the least weight.
     poorest: float
+    #: The share that is missing, times the likeness of neighbours along a mode.
+    clumped: float
 
 
 def survey(data: Operand) -> Census:
     """Take the census in one pass, and refuse or warn of empty slices."""
     assert isinstance(data, Blocked)
-    total, squares, *sums = data.sum_blocks(_census, "count")
+    total, squares, steps, *sums = data.sum_blocks(_census, "count")
     check_coverage(dict(enumerate(sums)))
     first, *others = [np.ones((1, length)) for length in data.shape]
     weight = float(sums[0].sum())
     mean = [constant(row, data.like) for row in (first * total / weight, *others)]
     observed = weight / float(squares) * weight / data.size
     poorest = observed * min(float(part.min() / part.mean()) for part in sums)
-    return Census(mean, weight / data.size, observed, poorest)
+    density = weight / data.size
+    # Independent neighbours differ by twice the variance, in the mean square.
+    variance = float(squares) / data.size - density**2
+    least = min((change / count for change, count in steps if count), default=0.0)
+    likeness = 1 - least / (2 * variance) if variance > 0 else 0.0
+    return Census(mean, density, observed, poorest, (1 - observed) * likeness)
 
 
 def check_coverage(counts: dict[int, np.ndarray]) -> None:
@@ -68,9 +76,20 @@ def slice_counts(
 def _census(block: Masked | Listed, window: Window) -> Shares:
     if isinstance(block, Listed):
         total, squares = sum(map(tl.sum, block.weighted.values)), block.weights.energy
+        steps = [(0.0, 0)] * len(window)
     else:
         weights = cast(block.observed.array, "float64")
         block = Masked(block.values, Dense(weights, block.axes))
         total, squares = tl.sum(block.values.array * weights), squared_norm(weights)
+        steps = [_steps(weights, block.axes.index(m)) for m in range(len(window))]
     sums = [slice_counts(block, window, mode) for mode in range(len(window))]
-    return [(total, ()), (squares, ()), *sums]
+    return [(total, ()), (squares, ()), (np.array(steps), (0, 0)), *sums]
+
+
+def _steps(weights: Array, axis: int) -> tuple[float, int]:
+    """The squared changes between neighbours along an axis, and their number."""
+    if weights.shape[axis] < 2:
+        return 0.0, 0
+    before = (slice(None),) * axis
+    change = weights[(*before, slice(1, None))] - weights[(*before, slice(-1))]
+    return squared_norm(contiguous(change)), math.prod(change.shape)

@@ -87,10 +87,15 @@ def test_the_scale_of_the_weights_changes_nothing(scale):
     np.testing.assert_allclose(full(first), full(second), atol=1e-6)
 
 
-@pytest.mark.parametrize("fibres", [False, True])
-def test_large_data_with_few_gaps_is_filled_and_then_solved_exactly(fibres):
-    tensor, truth = planted((130, 120, 110), 10, 0.02)
-    mask = random_mask((1 if fibres else 130, 120, 110), 0.25)
+@pytest.mark.parametrize("gaps", ["scattered", "fibres", "band"])
+def test_large_data_with_few_gaps_reaches_the_noise_floor(gaps):
+    shape, rng = (130, 120, 110), np.random.default_rng(0)
+    truth = (None, [rng.random((length, 10)) for length in shape])
+    tensor = full(truth) + 0.01 * rng.standard_normal(shape)
+    rows, columns = np.ogrid[0:1:120j, 0:1:110j]
+    # Filling alone settles on a wrong model under the band.
+    masks = {"scattered": random_mask(shape), "fibres": random_mask(shape[1:])}
+    mask = masks.get(gaps, (rows - columns) % 1 > 0.3)
     cp = randomized_parafac(tensor * mask, 10, mask=mask, random_state=0)
     assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))
     assert cp.report.relative_error < error(tensor, truth, mask)

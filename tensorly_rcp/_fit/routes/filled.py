@@ -26,7 +26,8 @@ class Filled(WithGaps, ThroughCore):
     def suits(data: Operand, options: Options, census: Census) -> bool:
         dear = exact_work(data, options.rank) >= policy.DEAR_SWEEP
         compresses = bool(options.plan.modes) and options.n_refine is None
-        return dear and compresses and census.poorest >= policy.FILLABLE
+        even = census.poorest >= policy.FILLABLE
+        return dear and compresses and even and census.clumped <= policy.MOST_CLUMPED
 
     @classmethod
     def around_model(
