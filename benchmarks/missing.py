@@ -118,7 +118,7 @@ def _pattern(kind: str, shape: np.ndarray, share: float, rng: np.random.Generato
 
 def _excess(kind: str, seed: int) -> float:
     """Rank 2 to 10, 1% to 90% observed, at least four observations per parameter."""
-    rng = np.random.default_rng([4100, len(kind), seed])
+    rng = np.random.default_rng([4200, len(kind), seed])
     while True:
         share, rank = np.exp(rng.uniform(*np.log([0.01, 0.9]))), rng.integers(2, 11)
         side = np.exp(rng.uniform(*np.log([20, 150])))

@@ -97,7 +97,9 @@ class Route(ABC):
 
     def is_hopeful(self, promise: float, share: float) -> bool:
         """Whether that term, with its `share` of the residual, is worth one repair."""
-        return promise > (policy.PROMISE if share > policy.STAKE else 1)
+        if share < min(policy.STAKE, 1 / self.options.rank):
+            return promise > 1
+        return promise * max(share * self.options.rank, 1) > policy.PROMISE
 
     @property
     def noise_floor(self) -> float:
