@@ -51,7 +51,7 @@ def _tamed(
     cost, loss = policy.TAMING_COST, best.run.best.loss
     if faint:
         # The model is then the data's own, and no more than its noise may be spent.
-        cost = min(policy.FAINT_TAMING_COST, route.share * policy.RESOLVED)
+        cost = min(cost, route.share * policy.RESOLVED)
     exact = loss < route.options.exact_error
     allowed = max(loss * (1 + cost), route.options.exact_error)
     for firmness in policy.FIRMER:

@@ -24,9 +24,8 @@ HIGH_CANCELLATION = 10.0
 TAME_CANCELLATION = 8.0
 #: Multiples of the strength tried on a model above that, and the error they may cost.
 FIRMER, TAMING_COST = (4.0, 16.0), 0.01
-#: The cost allowed where the residual is nearly noise, and the cancellation from
-#: which such a model is also tried without the stabilizer.
-FAINT_TAMING_COST, SOME_CANCELLATION = 0.0025, 5.0
+#: From this cancellation on, a model that leaves nearly noise is tried without it too.
+SOME_CANCELLATION = 5.0
 #: With gaps, this multiple predicts hidden entries far better, at much the same fit.
 GAP_FIRMNESS = 10.0
 
