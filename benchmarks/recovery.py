@@ -54,7 +54,7 @@ SETS = {
 
 def _outcome(title: str, seed: int) -> tuple[float, float]:
     """The error over the planted model's, and what going on from the fit gains."""
-    rng = np.random.default_rng([2200, len(title), seed])
+    rng = np.random.default_rng([2300, len(title), seed])
     truth, noise = SETS[title][1](rng)
     signal, rank = tl.cp_to_tensor(truth), len(truth[0])
     tensor = add_noise(signal, noise, rng)

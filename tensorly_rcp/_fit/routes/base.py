@@ -93,7 +93,8 @@ class Route(ABC):
 
     def stands_out(self, run: Run, salience: float, energies: np.ndarray) -> bool:
         """Whether the strongest of the residual's terms is clearly no noise."""
-        return self.is_noise(run) and salience > policy.CERTAIN
+        alone = bool(energies.max() > policy.CONTRAST * energies.min())
+        return alone or (self.is_noise(run) and salience > policy.CERTAIN)
 
     def is_hopeful(self, promise: float, share: float) -> bool:
         """Whether that term, with its `share` of the residual, is worth one repair."""
