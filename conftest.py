@@ -6,6 +6,8 @@ import matplotlib
 import pytest
 from threadpoolctl import threadpool_limits
 
+# Collecting doctests would import their backends, which need not be installed.
+collect_ignore_glob = ["tensorly_rcp/_backend/on_*.py"]
 matplotlib.use("Agg")
 # The tests are small, so JAX spends its time compiling and none running.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
