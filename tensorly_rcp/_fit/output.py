@@ -62,7 +62,6 @@ def _rounding_matters(route: Route, cp: CPTensor, error: float) -> bool:
     for factor in cp.factors:
         sizes *= np.linalg.norm(np.abs(to_host(factor)).astype(float), axis=0)
     growth = route.data.relative(sizes @ sizes)
-    # A source is read again only for more than the rounding of its own entries.
-    if route.data.streams and growth < policy.REREAD_GROWTH:
+    if growth < route.least_growth:
         return False
     return error < policy.NEAR_ROUNDING * route.options.rounding * growth

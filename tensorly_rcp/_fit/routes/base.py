@@ -77,6 +77,12 @@ class Route(ABC):
         return self.data
 
     @property
+    def least_growth(self) -> float:
+        """How far terms must magnify rounding before the error is measured again."""
+        # A source is read again only for more than the rounding of its own entries.
+        return policy.REREAD_GROWTH if self.data.streams else 0.0
+
+    @property
     def observed(self) -> float:
         """The share of entries that are observed."""
         return 1.0
