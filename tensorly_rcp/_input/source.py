@@ -16,7 +16,8 @@ from .._operands.blocks import whole
 from .._operands.compressed import Compressed
 from .._operands.dense import Dense
 from .._operands.entries import in_safe_range, to_backend, values_of, working_dtype
-from .._operands.streamed import Kept, Reader, Streamed
+from .._operands.reader import Kept, Reader
+from .._operands.streamed import Streamed
 from ..result import CompressedTensor
 from . import budget as memory
 from . import listing

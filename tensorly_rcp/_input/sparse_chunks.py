@@ -12,7 +12,7 @@ from .._operands.base import Operand
 from .._operands.blocks import Kernel, Shares, Totals, Window, shifted, whole
 from .._operands.cluster import DaskStreamed
 from .._operands.entries import peak_norm
-from .._operands.streamed import Reader
+from .._operands.reader import Reader
 from . import budget as memory
 from . import listing
 from .chunks import split

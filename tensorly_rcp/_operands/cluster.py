@@ -12,7 +12,8 @@ from dask.delayed import Delayed
 
 from .._progress import progress
 from .blocks import Kernel, Totals, Window, describe
-from .streamed import Readable, Reader, Streamed
+from .reader import Readable, Reader
+from .streamed import Streamed
 
 _FAN_IN = 8
 

@@ -3,18 +3,17 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 import tensorly as tl
 
-from .._backend import Array, adopt, cast, compiled, dtype_name, use
+from .._backend import Array, adopt, cast, compiled, dtype_name
 from .._linalg import Factors, conj, constant, double, khatri_rao
 from .._progress import progress
-from .base import Blend, Operand
+from .base import Blend
 from .blocks import (
     Blocked,
     Kernel,
@@ -23,114 +22,15 @@ from .blocks import (
     Window,
     block_shape,
     restrict,
-    shifted,
-    windows,
 )
 from .dense import Dense, contract_rows
 from .entries import (
     Entries,
-    as_masked,
     check_weights,
-    checked_norm,
-    rescaled,
     scale_for,
     values_of,
 )
-
-
-class Readable(Protocol):
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    def read(self, window: Window, axes: tuple[int, ...]) -> Entries: ...
-
-
-class Kept:
-    """Reads each block of a source once, and keeps it."""
-
-    def __init__(self, source: Readable) -> None:
-        self._source, self.shape = source, source.shape
-        self._blocks: dict[tuple[int, ...], Entries] = {}
-
-    def read(self, window: Window, axes: tuple[int, ...]) -> Entries:
-        corner = tuple(part.start for part in window)
-        if corner not in self._blocks:
-            # A copy, since the block may be a view of a file or of a reused buffer.
-            self._blocks[corner] = copy.deepcopy(self._source.read(window, axes))
-        return self._blocks[corner]
-
-
-class _Views:
-    def __init__(self, tensor: Dense) -> None:
-        self._tensor, self.shape = tensor, tensor.shape
-
-    def read(self, window: Window, axes: tuple[int, ...]) -> Entries:
-        return self._tensor.block(window)
-
-
-@dataclass(frozen=True)
-class Reader:
-    """Everything that a pass needs besides the data. Dask sends it to its workers."""
-
-    backend: str
-    dtype: str
-    axes: tuple[int, ...]
-    block: tuple[int, ...]
-    #: Whether any block has gaps or weights. Then a kernel gets each as Masked.
-    gaps: bool = False
-    #: None until a first pass has checked the entries and measured their norm.
-    scale: float | None = None
-    #: None until a pass at that scale has measured it.
-    energy: float | None = None
-    fill: Factors | None = None
-    blend: Blend | None = None
-
-    def visit(
-        self,
-        kernel: Kernel,
-        part: Readable,
-        origin: Sequence[int],
-        advance: Callable[[], None] = lambda: None,
-        first: np.ndarray | None = None,
-    ) -> Totals:
-        """Sum `kernel` over a part of the tensor that begins at `origin`."""
-        totals = Totals(first)
-        # Until the scale is known a kernel may overflow; that pass is then repeated.
-        with use(self.backend), np.errstate(all="ignore"):
-            for local in windows(part.shape, self.block, self.axes):
-                window = shifted(local, origin)
-                block = self._prepare(part.read(local, self.axes), window, totals)
-                totals.add(kernel(block, window))
-                del block
-                advance()
-        return totals
-
-    def finds_gaps(self, part: Readable) -> bool:
-        with use(self.backend):
-            blocks = windows(part.shape, self.block, self.axes)
-            return any(part.read(window, self.axes).has_gaps for window in blocks)
-
-    def _prepare(self, block: Entries, window: Window, totals: Totals) -> Operand:
-        if self.gaps:
-            block = as_masked(block)
-        elif block.has_gaps:
-            raise ValueError(
-                "tensor gives masked values for only some of its blocks; pass "
-                "mask=True to have them all searched for."
-            )
-        if self.scale is None:
-            norm = checked_norm(block, [part.start for part in window])
-            totals.norm = math.hypot(totals.norm, norm)
-        return self.as_seen(rescaled(block, self.scale or 1.0), window, totals)
-
-    def as_seen(self, block: Operand, window: Window, totals: Totals) -> Operand:
-        """A scaled block as a kernel gets it. Its energy is added to `totals`."""
-        seen = block
-        if self.fill is not None:
-            seen = block.filled(restrict(self.fill, window), self.blend)
-        if self.energy is None:
-            totals.energy += seen.energy
-        return seen
+from .reader import Readable, Reader, Views
 
 
 class Streamed(Blocked):
@@ -185,7 +85,7 @@ class Streamed(Blocked):
             self.reader.backend, self.reader.dtype, held.axes, block, scale=1.0
         )
         return Streamed(
-            _Views(held), replace(reader, energy=held.energy), False, self.like
+            Views(held), replace(reader, energy=held.energy), False, self.like
         )
 
     def sum_blocks(self, kernel: Kernel, label: str) -> list[np.ndarray]:
