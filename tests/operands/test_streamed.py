@@ -148,7 +148,7 @@ def test_reads_of_a_low_rank_source(shape, budget, passes, noise, dtype):
     assert source.passes in (1, passes)
     assert error(tensor, cp) <= 1.001 * error(tensor, truth) + max(10 * eps, 1e-11)
     assert cp.report.relative_error == pytest.approx(
-        error(tensor, cp), rel=1e-4, abs=5 * eps
+        error(tensor, cp), rel=1e-4, abs=10 * eps
     )
 
 

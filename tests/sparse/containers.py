@@ -32,7 +32,7 @@ def listed(coords, values, shape, kind="scipy"):
     import jax
     from jax.experimental.sparse import BCOO
 
-    with jax.enable_x64(True):
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True):
         return BCOO((values, coords.T), shape=shape)
 
 

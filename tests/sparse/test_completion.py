@@ -77,7 +77,7 @@ def test_a_tensor_of_which_next_to_nothing_is_known(dtype):
         return np.prod([f[index] for f, index in zip(factors, coords)], axis=0).sum(1)
 
     tensor = listed(known, truth(known), shape)
-    cp = rcp.randomized_parafac(tensor, 2, mask=tensor != 0, random_state=0)
+    cp = rcp.randomized_parafac(tensor, 2, mask=tensor.astype(bool), random_state=0)
     np.testing.assert_allclose(cp.entries(tuple(unseen)), truth(unseen), atol=1e-6)
 
 

@@ -79,7 +79,7 @@ def test_a_shape_beyond_64_bits():
 @pytest.mark.parametrize("masked", [False, True])
 def test_the_budget_that_is_asked_for_is_kept(masked):
     tensor = as_sparse(clusters((40, 35, 30))[0])
-    options = {"mask": tensor != 0 if masked else None, "n_iter_max": 11}
+    options = {"mask": tensor.astype(bool) if masked else None, "n_iter_max": 11}
     with pytest.raises(ValueError, match="max_memory is 1kB") as refusal:
         rcp.randomized_parafac(tensor, RANK, max_memory=1000, **options)
     budget = int(re.search(r"(\d+) bytes", str(refusal.value))[1])
