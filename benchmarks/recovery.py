@@ -25,7 +25,7 @@ def _model(
     return rng.uniform(0.5, 2, rank), [factor @ mixing for factor in factors]
 
 
-def _drawn(order: int, rng: np.random.Generator) -> tuple[Model, float]:
+def drawn(order: int, rng: np.random.Generator) -> tuple[Model, float]:
     rank = round(_between(5, 100 if order == 3 else 40, rng))
     side = _between(*((25, 200) if order == 3 else (14, 55)), rng)
     shape = [max(int(side * rng.uniform(0.8, 1.2)), rank) for _ in range(order)]
@@ -35,8 +35,8 @@ def _drawn(order: int, rng: np.random.Generator) -> tuple[Model, float]:
 
 #: Per set: how many problems, and how to draw a model and its noise.
 SETS = {
-    "Order 3, ranks 5 to 100, lengths 20 to 240": (200, lambda rng: _drawn(3, rng)),
-    "Order 4, ranks 5 to 40, lengths 11 to 66": (100, lambda rng: _drawn(4, rng)),
+    "Order 3, ranks 5 to 100, lengths 20 to 240": (200, lambda rng: drawn(3, rng)),
+    "Order 4, ranks 5 to 40, lengths 11 to 66": (100, lambda rng: drawn(4, rng)),
     "140×150×160, rank 55, 30% noise": (
         12,
         lambda rng: (_model([140, 150, 160], 55, 0, rng), 0.3),
@@ -54,7 +54,7 @@ SETS = {
 
 def _outcome(title: str, seed: int) -> tuple[float, float]:
     """The error over the planted model's, and what going on from the fit gains."""
-    rng = np.random.default_rng([2300, len(title), seed])
+    rng = np.random.default_rng([2500, len(title), seed])
     truth, noise = SETS[title][1](rng)
     signal, rank = tl.cp_to_tensor(truth), len(truth[0])
     tensor = add_noise(signal, noise, rng)

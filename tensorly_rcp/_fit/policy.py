@@ -62,8 +62,6 @@ PROMISE, CERTAIN = 0.3, 2.0
 STAKE = 0.03
 #: A term that holds this much of the residual's energy is certainly missing.
 DOMINANT = 0.25
-#: So is one this many times the residual's third term. Real data falls off smoothly.
-CONTRAST = 50.0
 #: A term is faint up to this many times the most that noise gives one by chance.
 FAINT = 10.0
 #: A repair that gains less has found the same solution again.

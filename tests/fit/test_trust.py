@@ -8,6 +8,8 @@ import tensorly as tl
 import tlviz
 from tensorly.decomposition import parafac
 
+from benchmarks import recovery
+from benchmarks.cases import add_noise
 from tensorly_rcp import RandomizedParafac, randomized_parafac, rank_sweep
 from tests.helpers import RANK, congruence, error, full, planted, wide
 
@@ -104,6 +106,15 @@ def test_no_term_is_missed_at_a_high_rank(seed, init):
     assert error(tensor, cp) < error(tensor, truth) and cp.report.converged
     further = randomized_parafac(tensor, 36, init=cp, tol=1e-9, random_state=0)
     assert error(tensor, further) > 0.99 * error(tensor, cp)
+
+
+@pytest.mark.parametrize("seed", [554, 647, 705, 952])
+def test_a_missing_term_is_found_where_compression_shows_no_noise_floor(seed):
+    rng = np.random.default_rng([2400, 42, seed])
+    truth, noise = recovery.drawn(3, rng)
+    tensor = add_noise(full(truth), noise, rng)
+    cp = randomized_parafac(tensor, len(truth[0]), random_state=seed)
+    assert error(tensor, cp) < error(tensor, truth)
 
 
 def test_faint_terms_that_a_sampled_basis_loses_are_found():

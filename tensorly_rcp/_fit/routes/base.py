@@ -99,8 +99,11 @@ class Route(ABC):
 
     def stands_out(self, run: Run, salience: float, energies: np.ndarray) -> bool:
         """Whether the strongest of the residual's terms is clearly no noise."""
-        alone = bool(energies.max() > policy.CONTRAST * energies.min())
-        return alone or (self.is_noise(run) and salience > policy.CERTAIN)
+        if self.is_noise(run):
+            return salience > policy.CERTAIN
+        # Behind a missing term comes noise, while real data falls off smoothly.
+        behind = salience * float(energies.min() / energies.max())
+        return salience > policy.FAINT and behind < policy.CERTAIN
 
     def is_hopeful(self, promise: float, share: float) -> bool:
         """Whether that term, with its `share` of the residual, is worth one repair."""
