@@ -1,12 +1,16 @@
 """Bookkeeping for lists of positions, given as one NumPy array of indices per mode."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 Coords: TypeAlias = Sequence[np.ndarray]
+
+# 2⁶⁴ over the golden ratio, whose multiples spread evenly.
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 
 
 def keys(coords: Coords, lengths: Sequence[int]) -> np.ndarray:
@@ -35,16 +39,21 @@ def sorting(key: np.ndarray) -> np.ndarray | slice:
     if (key[1:] >= key[:-1]).all():
         return slice(None)
     bits = len(key).bit_length()
-    if int(key.max()).bit_length() + bits > 63:
+    if int(key.max()).bit_length() + bits > 64:
         return np.argsort(key)
     # Sorting values is several times quicker, so the index rides in their low bits.
-    packed = key << bits | np.arange(len(key))
+    packed = (key << bits | np.arange(len(key))).view(np.uint64)
     packed.sort()
-    return packed & (1 << bits) - 1
+    return packed.view(np.int64) & (1 << bits) - 1
 
 
-def distinct(coords: Coords, lengths: Sequence[int]) -> int:
-    return int(np.count_nonzero(firsts(np.sort(keys(coords, lengths)))))
+def distinct(coords: Coords, lengths: Sequence[int], sample: float = math.inf) -> int:
+    """The number of different positions, estimated from about `sample` of them."""
+    key, step = keys(coords, lengths), max(int(len(coords[0]) // sample), 1)
+    if step > 1:
+        # Picking by a hash keeps all copies of a position, or none.
+        key = key[key.view(np.uint64) * _SCRAMBLE < 2**64 // step]
+    return step * int(np.count_nonzero(firsts(np.sort(key))))
 
 
 def compact(index: np.ndarray, bound: int) -> np.ndarray:

@@ -28,6 +28,8 @@ from .positions import Coords
 # The energy of a model away from the stored entries is a difference of two sums, which
 # means nothing within this many roundings of them.
 _ROUNDINGS = 8
+# A sample of this size counts fibres to within a percent or so.
+_COUNTED = 2**15
 
 
 class Room(NamedTuple):
@@ -212,7 +214,7 @@ def _best_axes(coords: Coords, shape: tuple[int, ...]) -> tuple[int, ...]:
     def fibres(mode: int) -> int:
         others = [other for other in range(len(shape)) if other != mode]
         return positions.distinct(
-            [coords[m] for m in others], [shape[m] for m in others]
+            [coords[m] for m in others], [shape[m] for m in others], _COUNTED
         )
 
     last = min(reversed(range(len(shape))), key=fibres)
