@@ -110,3 +110,19 @@ def test_real_data_fits_as_well_as_with_tensorly(name, rank):
     ours = randomized_parafac(tensor, rank, mask=mask, random_state=0)
     theirs = parafac(np.where(mask, tensor, 0), rank, mask=mask, random_state=0)
     assert error(tensor, ours, mask) <= error(tensor, theirs, mask)
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e4])
+@pytest.mark.parametrize(
+    "options", [{}, {"max_memory": "200kB"}, {"method": "bcd", "init": "svd"}]
+)
+def test_weights_and_l2_reg_scale_together(weight, options):
+    tensor, mask = planted(noise=0.1)[0], random_mask(hidden=0.1)
+    plain, scaled = (
+        randomized_parafac(
+            tensor, RANK, mask=mask * w, l2_reg=2 * w, random_state=0, **options
+        )
+        for w in (1, weight)
+    )
+    assert error(tensor, scaled) == pytest.approx(error(tensor, plain), rel=1e-4)
+    assert error(tensor, scaled) < 0.11

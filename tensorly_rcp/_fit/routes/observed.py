@@ -38,6 +38,11 @@ class WithGaps(Route):
         rank = self.options.rank + policy.EXTRA_TERMS
         return self.sweep_over(weighted(self.data, self.census.density, rank))
 
+    def sweep_over(self, operand: Operand) -> Sweep:
+        # An estimate of the whole tensor has weights of 1, whatever the data's.
+        sweep, share = super().sweep_over(operand), operand.density
+        return replace(sweep, ridge=sweep.ridge * (share / self.census.density))
+
     def stand_in(self, factors: Factors) -> Operand:
         return self.data.filled(factors)
 
