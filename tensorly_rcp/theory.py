@@ -23,7 +23,7 @@ def error_bound(tensor: Any, rank: int, n_oversamples: int) -> float:
     Parameters
     ----------
     tensor : array-like
-        Real data that fits in memory: every unfolding's singular values are computed.
+        Dense, real data in memory: every unfolding's singular values are computed.
     rank : int
         The target rank, at least 2.
     n_oversamples : int
@@ -45,6 +45,8 @@ def error_bound(tensor: Any, rank: int, n_oversamples: int) -> float:
     source = open_source(tensor)
     rank = check.count(rank, "rank", 2)
     n_oversamples = check.count(n_oversamples, "n_oversamples", 2)
+    if source.tensor.is_sparse:
+        raise TypeError("tensor is sparse; convert it to a dense array first.")
     if source.budget is not None:
         raise TypeError("tensor must be in memory; pass np.array(tensor).")
     if source.dtype.startswith("complex") or source.may_have_gaps:

@@ -105,3 +105,9 @@ def test_a_bad_chunk_is_placed_in_the_whole_tensor():
     chunked = chunked.map_blocks(as_sparse, "pydata", meta=as_sparse(tensor, "pydata"))
     with pytest.raises(ValueError, match=r"first at index \(20, 1, 2\)"):
         rcp.randomized_parafac(chunked, RANK)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_error_bound_does_not_take_the_stored_values_for_the_tensor(kind):
+    with pytest.raises(TypeError, match="tensor is sparse"):
+        rcp.error_bound(as_sparse(np.ones(SHAPE), kind), 2, 2)
