@@ -18,7 +18,7 @@ from ._input import arguments as check
 from ._input import keywords
 from ._input.missing import not_nan
 from .decomposition import randomized_parafac
-from .projection import project
+from .projection import penalized_scores
 from .result import RandomizedCPTensor
 
 
@@ -162,17 +162,21 @@ class ParafacScores(_Estimator):
         self._non_negative = 0 in check.flagged_modes(
             given.non_negative, "non_negative", len(shape)
         )
+        # The fit penalized balanced factors, whose sizes may now be in the weights.
+        fixed = () if given.fixed_modes is None else given.fixed_modes
+        power = 2 / max(len(shape) - len(fixed), 1)
+        weights = np.abs(_backend.to_host(self.decomposition_.weights)).astype(float)
+        self._penalties = given.l2_reg * weights**power
         return self
 
     def transform(self, X: Any) -> Any:
-        """Each sample's scores by `project`: an array of shape (samples, rank)."""
-        scores = project(
-            self._model(),
-            X,
-            0,
-            mask=not_nan(X),
-            non_negative=self._non_negative,
-            max_memory=self.max_memory,
+        """Each sample's scores, of shape (samples, rank), as `project` finds them.
+
+        With `l2_reg` they are penalized as those of the fit were.
+        """
+        model, mask = self._model(), not_nan(X)
+        scores = penalized_scores(
+            model, X, 0, mask, self._non_negative, self.max_memory, self._penalties
         )
         return self._as_output(scores, X)
 

@@ -23,6 +23,7 @@ from ._operands.entries import Entries
 from ._operands.listed import Listed
 from ._operands.masked import Masked
 from ._operands.weighted import Weighted
+from ._solvers.loop import EXACT
 from .result import require_representable
 
 # Eigenvalues of a Gram matrix below this share of the largest are rounding error.
@@ -41,7 +42,8 @@ def project(
     """Find the scores of new samples along one mode, by least squares.
 
     The other factors and the weights stay fixed, so the scores are on the scale of
-    ``cp.factors[mode]``. The data is read once.
+    ``cp.factors[mode]``. A component that has vanished from the model scores zero.
+    The data is read once.
 
     Parameters
     ----------
@@ -54,7 +56,8 @@ def project(
         The mode that indexes the samples.
     mask : array-like, optional
         True where an entry is observed, or non-negative weights, as in
-        `randomized_parafac`. A sample with nothing observed scores zero.
+        `randomized_parafac`. A sample with nothing observed scores zero, but some
+        sample must have an entry.
     non_negative : bool, default False
         Keep the scores non-negative.
     max_memory : int or str, optional
@@ -72,6 +75,19 @@ def project(
     >>> np.allclose(project(cp, tensor[:4], 0), cp.factors[0][:4])
     True
     """
+    return penalized_scores(cp, tensor, mode, mask, non_negative, max_memory, 0.0)
+
+
+def penalized_scores(
+    cp: Any,
+    tensor: Any,
+    mode: int,
+    mask: Any,
+    non_negative: bool,
+    max_memory: int | str | None,
+    penalties: np.ndarray | float,
+) -> Array:
+    """`project`, with each squared score times its penalty added to the loss."""
     source = open_source(tensor, mask, max_memory)
     weights, matrices = check.model(cp, "cp")
     mode = check.mode(mode, "mode", len(matrices))
@@ -82,14 +98,18 @@ def project(
         data = source.load(_needs(source, len(weights), mode), once=True)
         assert isinstance(data, Blocked)
         factors, sizes = _unit_factors(weights, matrices, mode, data)
+        # Each component gets a size of 1 with its penalty, however these compare. One
+        # of no size explains nothing, whatever its score.
+        units = np.where(sizes > 0, np.hypot(sizes, np.sqrt(penalties)), np.inf)
+        factors[mode - 1] *= constant((sizes / units)[:, None], data.like)
+        ridge = constant(np.diag((np.sqrt(penalties) / units) ** 2), data.like)
         grams, products = _normal_equations(data, factors, mode)
+        grams = grams + ridge
         scores = to_host(
             (_non_negative if non_negative else _unconstrained)(grams, products)
         )
-        # A component with no weight explains nothing, whatever its score.
         with np.errstate(over="ignore"):
-            scores = scores * (data.scale / np.where(sizes > 0, sizes, np.inf))
-            scores = scores.astype(source.dtype)
+            scores = (scores * (data.scale / units)).astype(source.dtype)
         require_representable([scores], "The scores")
         return _backend.adopt(scores, data.like)
 
@@ -133,8 +153,15 @@ def _unit_factors(
         norms = np.hypot.reduce(np.abs(rows[other]), axis=1)
         rows[other] /= np.where(norms > 0, norms, 1)[:, None]
         sizes *= norms
+    sizes[_vanished(sizes, rows[mode])] = 0
     rows[mode] = np.zeros((len(weights), data.shape[mode]))
     return [constant(np.ascontiguousarray(factor), data.like) for factor in rows], sizes
+
+
+def _vanished(sizes: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """The components that a penalty has shrunk to nothing, and left as mere noise."""
+    whole = sizes * np.hypot.reduce(np.abs(own), axis=1)
+    return (whole > 0) & (whole < EXACT * whole.max())
 
 
 def _normal_equations(

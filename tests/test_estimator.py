@@ -112,6 +112,19 @@ def test_scores_are_non_negative_if_mode_0_is(modes, solve):
     np.testing.assert_allclose(scorer.transform(SMALL), expected, atol=1e-8)
 
 
+@pytest.mark.parametrize("data", [SMALL, GAPPY], ids=["complete", "gappy"])
+@pytest.mark.parametrize(
+    "options", [{}, {"normalize_factors": True}, {"non_negative": [0]}]
+)
+def test_with_l2_reg_the_training_samples_score_as_in_the_fit(data, options):
+    exact = {"stabilize": False, "tol": 1e-12, "random_state": 0}
+    scorer = ParafacScores(4, l2_reg=1.0, **exact, **options).fit(data)
+    weights, (fitted, *_) = scorer.decomposition_
+    np.testing.assert_allclose(
+        scorer.transform(data) * weights, fitted * weights, atol=1e-3
+    )
+
+
 def test_a_grid_search_over_a_pipeline_finds_the_rank():
     target = FACTORS[0] @ [1.0, -1.0]
     scorer = ParafacScores(1, n_starts=1, random_state=0)

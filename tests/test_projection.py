@@ -75,3 +75,18 @@ def test_bad_input(change, name):
     tensor, cp = planted()
     with pytest.raises((ValueError, TypeError), match=name):
         project(**{"cp": cp, "tensor": tensor, "mode": 0} | change)
+
+
+def test_a_component_that_has_vanished_scores_zero():
+    tensor, (_, factors) = planted(noise=0.1)
+    shrunk = [factor * [1, 1, 1e-9] for factor in factors]
+    scores = project((None, shrunk), tensor, 0)
+    expected = project((None, [factor[:, :2] for factor in factors]), tensor, 0)
+    np.testing.assert_allclose(scores, np.pad(expected, [(0, 0), (0, 1)]), atol=1e-12)
+
+
+@pytest.mark.parametrize("own", [0, 1e30])
+def test_a_component_that_is_only_scaled_oddly_keeps_its_scores(own):
+    tensor, (_, (first, second, third)) = planted()
+    model = (None, [first * [1, 1, own], second * [1, 1, 1e-30], third])
+    np.testing.assert_allclose(project(model, tensor, 0), first * [1, 1, 1e30])

@@ -52,7 +52,10 @@ def check_coverage(counts: dict[int, np.ndarray]) -> None:
     for mode, count in counts.items():
         empty = np.flatnonzero(count == 0)
         if len(empty) == len(count):
-            raise ValueError("mask hides every entry; True or 1 means observed.")
+            raise ValueError(
+                "mask hides every entry, or all are missing from tensor; give some "
+                "data. In a mask, True or 1 means observed."
+            )
         if len(empty):
             listed = ", ".join(map(str, empty[:5])) + (
                 ", ..." if len(empty) > 5 else ""
