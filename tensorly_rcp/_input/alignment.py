@@ -10,6 +10,8 @@ from .._model.labels import Labels
 from .containers import Container
 
 _PLAIN = (Number, np.generic, str, bytes, date, time, timedelta)
+# Two ways to compute one grid, such as i / 10 and i · 0.1, differ by up to so many.
+_ROUNDINGS = 4
 
 
 def aligned(mask: Container, tensor: Container) -> tuple[Container, tuple[int, ...]]:
@@ -31,7 +33,9 @@ def check_labels(tensor: Labels | None, model: Labels | None, samples: int) -> N
     for mode, (given, wanted) in enumerate(zip(tensor or (), model or ())):
         if mode == samples:
             continue
-        if given.name != wanted.name:
+        # These are what xarray calls dimensions that were given no names.
+        unnamed = f"dim_{mode}" in (given.name, wanted.name)
+        if given.name != wanted.name and not unnamed:
             raise ValueError(
                 f"tensor has dimension {given.name!r} as mode {mode}, where cp has "
                 f"{wanted.name!r}; transpose or rename it, or pass it without labels."
@@ -108,9 +112,22 @@ def _keys(first: np.ndarray, second: np.ndarray) -> list[list[object]]:
     if kinds == "ff":
         # One file may store in single precision what another stores in double.
         pair = [a.astype(min(first.dtype, second.dtype)) for a in pair]
+        pair[0] = _snapped(*pair)
     elif kinds in ("MM", "mm"):
         pair = [a.astype(np.result_type(first, second)) for a in pair]
     return [[_key(item) for item in a.tolist()] for a in pair]
+
+
+def _snapped(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Move each value onto its nearest in `grid`, if only rounding parts them."""
+    grid = np.sort(grid[np.isfinite(grid)])
+    if not len(grid):
+        return values
+    above = np.searchsorted(grid, values)
+    left, right = (grid.take(places, mode="clip") for places in (above - 1, above))
+    nearest = np.where(abs(values - left) < abs(values - right), left, right)
+    rounding = _ROUNDINGS * np.finfo(grid.dtype).eps * abs(grid).max()
+    return np.where(abs(values - nearest) <= rounding, nearest, values)
 
 
 def _key(item: object) -> object:

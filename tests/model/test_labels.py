@@ -84,3 +84,24 @@ def test_a_loaded_model_checks_the_labels_of_its_fixed_modes(tmp_path):
         assert score(data[9:]).shape == (SHAPE[0] - 9, 1)
         with pytest.raises(ValueError, match="coordinate 'site'"):
             score(data[9:, :, ::-1])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_coordinates_match_up_to_rounding_and_no_further(dtype):
+    steps = np.arange(SHAPE[1], dtype=dtype)
+    data = labelled_tensor().assign_coords(band=steps / 10)
+    twin = data.assign_coords(band=steps * 0.1)
+    assert (twin.band.values != data.band.values).any()
+    cp = rcp.randomized_parafac(data, RANK, random_state=0)
+    expected = rcp.project(cp, data, 0, mask=data > -1)
+    np.testing.assert_array_equal(
+        rcp.project(cp, twin, 0, mask=(data > -1)[:, ::-1]), expected
+    )
+    with pytest.raises(ValueError, match="coordinate 'band'"):
+        rcp.project(cp, data.assign_coords(band=steps / 10 + 1e-4), 0)
+
+
+def test_xarrays_default_names_are_no_names():
+    data = labelled_tensor()
+    cp, bare = rcp.randomized_parafac(data, 1), xr.DataArray(data.values)
+    np.testing.assert_array_equal(rcp.project(cp, bare, 0), rcp.project(cp, data, 0))
