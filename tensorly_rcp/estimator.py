@@ -29,16 +29,22 @@ class _Estimator(Keywords):
     rank: int | float | str
     _names: ClassVar[tuple[str, ...]] = ("rank", *KEYWORDS)
     __signature__: ClassVar[inspect.Signature | None] = None
+    #: Which of TensorLy's were given. A subclass may use their names for its own ends.
+    _theirs = tuple[str, ...]()
 
     def __init__(self, rank: int | float | str, **options: Any) -> None:
         keywords.check_names(options, self._names)
         super().__init__()
-        vars(self).update(options, rank=rank)
+        self._store(options | {"rank": rank})
+
+    def _store(self, params: dict[str, Any]) -> None:
+        vars(self).update(params)
+        if new := [n for n in params if n not in (*self._names, *self._theirs)]:
+            self._theirs = (*self._theirs, *new)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments, by name."""
-        given = [name for name in keywords.NAMES if name in vars(self)]
-        return {name: getattr(self, name) for name in (*self._names, *given)}
+        return {name: getattr(self, name) for name in (*self._names, *self._theirs)}
 
     def set_params(self, **params: Any) -> Self:
         """Change arguments of the constructor, and return this estimator."""
@@ -46,7 +52,7 @@ class _Estimator(Keywords):
             keywords.check_names(params, self._names)
         except TypeError as error:
             raise ValueError(*error.args) from None
-        vars(self).update(params)
+        self._store(params)
         return self
 
     def __sklearn_tags__(self) -> Any:

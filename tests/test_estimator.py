@@ -168,3 +168,12 @@ optional = "torch jax dask matplotlib sklearn xarray pandas cftime sparse"
 assert not set(optional.split()) & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_subclass_may_name_an_attribute_as_tensorly_names_a_keyword():
+    class Scaled(RandomizedParafac):
+        def __init__(self, rank, normalize=True):
+            super().__init__(rank)
+            self.normalize = normalize
+
+    assert Scaled(2).fit(SMALL).decomposition_.report.relative_error < 0.02

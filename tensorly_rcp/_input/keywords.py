@@ -176,4 +176,3 @@ _TABLE: dict[str, Rule] = {
     "cvg_criterion": _criterion,
     "orthogonalise": _orthogonalise,
 }
-NAMES = tuple(_TABLE)

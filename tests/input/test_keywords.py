@@ -10,7 +10,7 @@ from tensorly import decomposition
 
 import tensorly_rcp as rcp
 from tensorly_rcp._fit.options import KEYWORDS
-from tensorly_rcp._input.keywords import NAMES
+from tensorly_rcp._input.keywords import _TABLE
 from tests.helpers import RANK, assert_same_factors, full, host, planted
 
 TENSOR = planted((8, 7, 6), 2, noise=0.1)[0]
@@ -40,7 +40,7 @@ def fit(request):
 )
 def test_every_keyword_of_tensorlys_is_known(solver):
     parameters = inspect.signature(getattr(decomposition, solver)).parameters
-    assert set(parameters) <= {"tensor", "rank", "return_errors", *KEYWORDS, *NAMES}
+    assert set(parameters) <= {"tensor", "rank", "return_errors", *KEYWORDS, *_TABLE}
 
 
 STEERING = {
