@@ -164,7 +164,7 @@ class ParafacScores(_Estimator):
             X, rank, **vars(given), return_errors=True
         )
         shape = self.decomposition_.shape
-        self.n_features_in_ = shape[1]
+        self.n_features_in_, self._columns = shape[1], _column_names(X)
         self._non_negative = 0 in check.flagged_modes(
             given.non_negative, "non_negative", len(shape)
         )
@@ -180,7 +180,12 @@ class ParafacScores(_Estimator):
 
         With `l2_reg` they are penalized as those of the fit were.
         """
-        model, mask = self._model(), not_nan(X)
+        model, mask, columns = self._model(), not_nan(X), _column_names(X)
+        if columns and self._columns and columns != self._columns:
+            raise ValueError(
+                "X has other columns than the training samples had; select those, in "
+                "their order."
+            )
         scores = penalized_scores(
             model, X, 0, mask, self._non_negative, self.max_memory, self._penalties
         )
@@ -245,3 +250,9 @@ class ParafacScores(_Estimator):
         if kind == "pandas" and isinstance(samples, library.DataFrame):
             frame.index = samples.index
         return frame
+
+
+def _column_names(samples: Any) -> list[str]:
+    """A frame's columns, which count as names only if all are text."""
+    columns = list(getattr(samples, "columns", ()))
+    return columns if all(isinstance(column, str) for column in columns) else []

@@ -177,3 +177,11 @@ def test_a_subclass_may_name_an_attribute_as_tensorly_names_a_keyword():
             self.normalize = normalize
 
     assert Scaled(2).fit(SMALL).decomposition_.report.relative_error < 0.02
+
+
+def test_a_frames_columns_must_be_those_of_the_fit():
+    frame = pd.DataFrame(SMALL[:, :, 0], columns=list("abcdef"))
+    scorer = ParafacScores(2, random_state=0).fit(frame)
+    np.testing.assert_allclose(scorer.transform(frame), scorer.transform(frame.values))
+    with pytest.raises(ValueError, match="other columns"):
+        scorer.transform(frame.iloc[:, ::-1])
