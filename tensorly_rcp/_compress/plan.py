@@ -142,7 +142,12 @@ def plan_for_core(data: Operand, plan: Plan, rank: int) -> Plan:
 
 
 def needs(
-    source: Source, plan: Plan, rank: int, holds_core: bool = False, kept: int = 0
+    source: Source,
+    plan: Plan,
+    rank: int,
+    holds_core: bool = False,
+    kept: int = 0,
+    init: str = "auto",
 ) -> memory.Needs:
     """What a fit holds, with `kept` components of finished models beside it.
 
@@ -150,6 +155,9 @@ def needs(
     """
     sizes, gaps = plan.sizes, source.may_have_gaps
     if source.is_sparse:
+        if init == "gevd":
+            # The one start that needs a core.
+            plan, holds_core = plan_for_ranges(source.shape, plan), True
         return needs_of_list(
             source.shape, plan, rank, source.itemsize, gaps, holds_core, kept
         )

@@ -32,7 +32,7 @@ def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitt
     """
     clock, rng = Stopwatch(), options.rng
     kept = sum(ranks) if options.compares_starts else 0
-    held = needs(source, options.plan, options.rank, kept=kept)
+    held = needs(source, options.plan, options.rank, kept=kept, init=options.init)
     data = source.load(held, options.verbose)
     check_gaps(options, data.has_gaps)
     clock.lap("check")

@@ -124,7 +124,9 @@ def check_machine(needs: Needs) -> None:
         raise ValueError(
             f"The factors, the core and the entries of this sparse tensor need "
             f"{in_words(needs.resident)}, but this process may use "
-            f"{in_words(memory_limit())}; lower the rank, or drop unused indices."
+            f"{in_words(memory_limit())}; lower the rank, or drop unused indices. "
+            'A mask, rank_sweep and init="gevd" each need a core, which at a high '
+            "order is most of that."
         )
 
 

@@ -144,3 +144,10 @@ def test_estimators():
 def test_sampling_fibres_is_refused():
     with pytest.raises(ValueError, match='sketch="columns"'):
         rcp.randomized_parafac(SPARSE, RANK, sketch="columns")
+
+
+def test_a_core_that_a_high_order_makes_too_large_is_refused():
+    coords = np.random.default_rng(0).integers(50, size=(20, 100))
+    tensor = listed(coords, np.ones(100), (50,) * 20)
+    with pytest.raises(ValueError, match="need a core"):
+        rcp.randomized_parafac(tensor, 5, init="gevd")
