@@ -99,7 +99,8 @@ def _listing(value: Any, name: str) -> Listing | None:
         if value.fill_value != 0:
             raise ValueError(
                 f"{name} has the fill value {value.fill_value}, but absent entries "
-                "must be zeros; if they are missing, list the others in a sparse mask."
+                "must be zeros. If entries are missing, list the observed ones in a "
+                "sparse mask; if none is, pass no mask."
             )
         listed = value.asformat("coo")
         return Listing(list(listed.coords), listed.data)

@@ -65,6 +65,7 @@ OFF = {"l2_reg": None, "sparsity": None, "sparsity_coefficients": [None, 0, None
         ({"nn_modes": {0, 2}, "non_negative": True}, {"non_negative": [0, 2]}),
         ({"non_negative": {0: True, 1: False}}, {"non_negative": [0]}),
         ({"non_negative": [False, True, False]}, {"non_negative": [1]}),
+        ({"non_negative": np.array([False, True, False])}, {"non_negative": [1]}),
     ],
     ids=lambda keywords: next(iter(keywords), ""),
 )
