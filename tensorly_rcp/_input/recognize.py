@@ -30,7 +30,7 @@ def open_container(value: Any, name: str, labels: Labels | None = None) -> Conta
         return NetCDFVariable(value, name, _netcdf_labels(value))
     if is_a(value, "pyttb", "tensor"):
         return Strided(value.data, name)
-    if is_a(value, "torch.masked", "MaskedTensor"):
+    if native_backend(value) and hasattr(value, "get_mask"):
         raise TypeError(f"{name} is a MaskedTensor; use its get_data() and get_mask().")
     if sparse := open_sparse(value, name, labels):
         return sparse

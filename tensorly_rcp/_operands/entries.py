@@ -32,8 +32,7 @@ _MASK_REMEDY = "pass mask=np.isfinite(tensor) to treat them as missing"
 
 def working_dtype(array: Any, argument: str = "tensor") -> str:
     """The floating-point type in which `array` is processed."""
-    native = native_backend(array) == "pytorch"
-    name = dtype_name(array) if native else np.dtype(array.dtype).name
+    name = dtype_name(array) if native_backend(array) else np.dtype(array.dtype).name
     if name.startswith(("bool", "int", "uint")) or name in ("float128", "float96"):
         return "float64"
     if name.startswith("complex"):
