@@ -100,7 +100,7 @@ def randomized_parafac(
         Show progress.
     callback : callable, optional
         Called as ``callback(cp, error)`` on the best start and after each of its
-        iterations. Return True to stop.
+        iterations, with the error as in ``report.errors``. Return True to stop.
     return_errors : bool, default False
         Also return the list of relative errors, one per iteration.
     max_memory : int or str, optional

@@ -106,6 +106,16 @@ def test_torch_parameters_half_precision_and_views(backend):
 
 
 @only_torch
+@pytest.mark.filterwarnings("ignore:The PyTorch API of MaskedTensors")
+def test_a_masked_torch_tensor_is_refused_with_its_remedy(backend):
+    import torch
+
+    tensor = torch.tensor(planted()[0])
+    with pytest.raises(TypeError, match="get_mask"):
+        rcp.randomized_parafac(torch.masked.masked_tensor(tensor, tensor > 0), RANK)
+
+
+@only_torch
 def test_new_torch_arrays_are_made_on_the_inputs_device(backend, monkeypatch):
     import torch
 
