@@ -56,9 +56,12 @@ def _chunked_alike(mask: Mask, chunks: tuple[tuple[int, ...], ...]) -> Any:
 def _joint_graph(arrays: list[Any], keys: list[Any]) -> dict[Any, Any]:
     """Optimized apart, a mask made from the tensor would read each chunk again."""
     graphs = [array.__dask_graph__() for array in arrays]
-    if all(isinstance(graph, HighLevelGraph) for graph in graphs):
-        return dict(arrays[0].__dask_optimize__(HighLevelGraph.merge(*graphs), keys))
-    return {key: task for graph in graphs for key, task in graph.items()}
+    if not all(isinstance(graph, HighLevelGraph) for graph in graphs):
+        return {key: task for graph in graphs for key, task in graph.items()}
+    merged = HighLevelGraph.merge(*graphs)
+    joint = dict(arrays[0].__dask_optimize__(merged, keys))
+    # The optimizer drops the chunks that a cluster already holds.
+    return joint | {key: merged[key] for key in keys if key not in joint}
 
 
 def _part(mask: Mask | None, window: Window) -> Mask | None:

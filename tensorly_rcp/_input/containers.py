@@ -150,6 +150,13 @@ class DaskArray(Container):
 _NETCDF_LOCK = threading.Lock()
 
 
+class _LocalWindow(_Window):
+    """One whose file is open in this process alone, so that it travels as entries."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.asanyarray, (self[whole(self.shape)],)
+
+
 class NetCDFVariable(Container):
     @property
     def may_hide(self) -> bool:
@@ -159,6 +166,9 @@ class NetCDFVariable(Container):
     def order(self) -> tuple[int, ...]:
         # Its attributes are the file's, so one called "order" says nothing of this.
         return tuple(range(len(self.shape)))
+
+    def part(self, window: Window) -> Container:
+        return Container(_LocalWindow(self, window), self.name)
 
     def _chunks(self) -> object:
         return self.array.chunking()

@@ -5,13 +5,32 @@ import signal
 import tracemalloc
 
 import dask.array
+import netCDF4
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 from tensorly_rcp import project, randomized_parafac
 from tensorly_rcp._operands.cluster import DaskStreamed
-from tests.helpers import RANK, CountingSource, congruence, error, planted
+from tests.helpers import (
+    RANK,
+    SHAPE,
+    CountingSource,
+    congruence,
+    error,
+    planted,
+    random_mask,
+)
+
+
+def local_cluster(workers):
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+    )
 
 
 def test_the_model_survives_the_loss_of_a_worker(tmp_path, capsys):
@@ -30,14 +49,7 @@ def test_the_model_survives_the_loss_of_a_worker(tmp_path, capsys):
 
     chunks = dask.array.from_array(tensor, (17, 23, 40))
     lazy = chunks.map_blocks(read, meta=tensor[:0, :0, :0])
-    cluster = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        processes=True,
-        host="127.0.0.1",
-        dashboard_address=None,
-    )
-    with cluster, Client(cluster) as client:
+    with local_cluster(2) as cluster, Client(cluster) as client:
         workers = set(client.run(os.getpid).values())
         cp = randomized_parafac(
             lazy, RANK, random_state=0, verbose=True, max_memory="1MB"
@@ -47,6 +59,26 @@ def test_the_model_survives_the_loss_of_a_worker(tmp_path, capsys):
     assert cp.report.relative_error == pytest.approx(error(tensor, cp))
     assert cp.report.relative_error < error(tensor, truth)
     assert "pass: project" in capsys.readouterr().err
+
+
+def test_what_a_cluster_holds_and_what_only_the_client_can_read(tmp_path):
+    tensor, truth = planted(noise=0.1)
+    mask, lazy = random_mask(), dask.array.from_array(tensor, 12)
+    expected = project(truth, tensor, 0, mask=mask)
+    with (
+        local_cluster(1) as cluster,
+        Client(cluster),
+        netCDF4.Dataset(tmp_path / "mask.nc", "w") as file,
+    ):
+        # It fits the budget, so the call persists it.
+        cp = randomized_parafac(lazy, RANK, random_state=0)
+        assert error(tensor, cp) < error(tensor, truth)
+        names = [file.createDimension(n, length) for n, length in zip("abc", SHAPE)]
+        stored = file.createVariable("mask", "i1", names, fill_value=-1)
+        stored[:] = np.ma.array(np.ones(SHAPE), mask=~mask)
+        held, held_mask = dask.persist(lazy, dask.array.from_array(mask, 12))
+        for data, given in [(held, held_mask), (held + 0, mask), (lazy, stored)]:
+            np.testing.assert_allclose(project(truth, data, 0, mask=given), expected)
 
 
 def test_a_pass_is_one_layer_with_a_few_tasks_for_each_chunk(monkeypatch):
