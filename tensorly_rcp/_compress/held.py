@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._backend import Array, compiled, squared_norm, to_host
-from .._linalg import adjoint, constant, double, epsilon, orthonormal
+from .._backend import Array, compiled, squared_norm
+from .._linalg import adjoint, constant, double, orthonormal
 from .._operands.blocks import Shares, Window
 from .._operands.compressed import Bases, Compressed, core_window, restrict_bases
 from .._operands.dense import Dense
@@ -66,7 +66,7 @@ def compress_held(
         wide = _basis(_leading(small.core, mode, width, rng), first, width)
         small = _narrowed(small, mode, wide[:, : plan.sizes[mode]])
         small = _trimmed(small, plan, rng)
-        if _is_settled(data, small, plan.rank):
+        if streamed.is_settled(data, small, plan.rank):
             return Compression(small, settled=True)
     else:
         wide = _basis(streamed.power_iteration(data, small, [mode])[0], first, width)
@@ -89,23 +89,6 @@ def _first_approximation(
     alone = replace(plan, sizes=_with([None] * len(sizes), mode, start))
     held = _hold(data, streamed.sketch(data, alone, rng), None)
     return _compress_further(data, held, _with(sizes, mode, None), plan, rng)
-
-
-def _is_settled(data: Streamed, small: Compressed, rank: int) -> bool:
-    """Whether `rank` directions stand out in each mode, and the rest is noise.
-
-    A fainter one may have slipped through the first sketch, wholly or in part.
-    """
-    if not streamed.only_noise_is_left(data, small):
-        return False
-    if small.relative(small.lost) < policy.ROUNDINGS * epsilon(data.like):
-        return True
-    for mode, basis in enumerate(small.bases):
-        values = to_host(tl.svd(small.core.unfold(mode), full_matrices=False)[1])
-        weakest = small.core.shape[mode] * values[:rank][-1] ** 2
-        if basis is not None and weakest < policy.CLEAR * small.lost:
-            return False
-    return True
 
 
 def _basis(span: Array, first: Array, width: int) -> Array:

@@ -36,7 +36,8 @@ def compress_at_once(
         approximation = _project(data, bases, approximation)
     if steps == 0:
         return Compression(with_accurate_loss(data, approximation))
-    return Compression(approximation, settled=only_noise_is_left(data, approximation))
+    settled = is_settled(data, approximation, plan.rank)
+    return Compression(approximation, settled=settled)
 
 
 def _bases(data: Blocked, plan: Plan, spans: list[Array]) -> Bases:
@@ -131,6 +132,23 @@ def _crossed(
         right = core.multiply_all([*up[:mode], None, *up[mode + 1 :]])
         spans.append(left.cross(right, mode))
     return spans
+
+
+def is_settled(data: Blocked, small: Compressed, rank: int) -> bool:
+    """Whether `rank` directions stand out in each mode, and the rest is noise.
+
+    A fainter one may have slipped through the first sketch, wholly or in part.
+    """
+    if not only_noise_is_left(data, small):
+        return False
+    if small.relative(small.lost) < policy.ROUNDINGS * epsilon(data.like):
+        return True
+    for mode, basis in enumerate(small.bases):
+        values = to_host(tl.svd(small.core.unfold(mode), full_matrices=False)[1])
+        weakest = small.core.shape[mode] * values[:rank][-1] ** 2
+        if basis is not None and weakest < policy.CLEAR * small.lost:
+            return False
+    return True
 
 
 def only_noise_is_left(data: Blocked, approximation: Compressed) -> bool:

@@ -161,6 +161,14 @@ def test_a_faint_component_is_worth_a_fourth_read():
     assert source.passes == 4 and congruence(cp, truth) > 0.9
 
 
+def test_noisy_counts_are_refined_when_no_compression_is_held():
+    rng, shape = np.random.default_rng(0), (24, 25, 26, 27)
+    rates = full((None, [rng.gamma(0.3, 1, (length, 6)) for length in shape]))
+    tensor = rng.poisson(rates).astype(float)
+    streamed, held = (fit(tensor, 6, max_memory=m) for m in ("3MB", None))
+    assert error(tensor, streamed) < 1.001 * error(tensor, held)
+
+
 def test_a_rank_sweep_reads_no_more_than_one_fit():
     source = CountingSource(planted(SHAPE, noise=0.1)[0])
     sweep = rank_sweep(source, range(1, 5), max_memory=BUDGET, random_state=0)
