@@ -105,6 +105,10 @@ NEAR_ROUNDING = 1000
 REREAD_GROWTH = 10
 
 
+def strength(term_share: float) -> float:
+    return max(STRENGTH * min(term_share, 1) ** 0.5, LEAST_STRENGTH)
+
+
 def worthwhile(work: float, error: float) -> float:
     """The relative gain that justifies a sweep of so many multiplications.
 

@@ -46,12 +46,12 @@ def _attempts(route: Route, rng: np.random.Generator, limit: int) -> list[Attemp
 def _raced(route: Route, starts: Iterator[Factors], limit: int) -> Attempt:
     """Run one start briefly, then a second if it is in doubt, and finish the better.
 
-    A random start always is. The eigenvalue start can land among diverging terms.
+    Any is if it lands among diverging terms, as the eigenvalue start can.
     """
     heat = min(policy.PLAIN_SWEEPS, limit)
     best = solved(route, next(starts), heat)
     cancels = best.run.best.cancellation > policy.HIGH_CANCELLATION
-    if cancels or route.options.init == "random":
+    if cancels or route.doubts_first_start:
         second = solved(route, next(starts), heat)
         best = min(best, second, key=lambda attempt: route.objective(attempt.run))
     return continued(route, best, limit)

@@ -79,6 +79,10 @@ class Operand(ABC):
         """
         return self
 
+    def evened(self) -> "Operand":
+        """This operand with every weight above zero set to 1."""
+        return self
+
     @functools.cached_property
     def size(self) -> int:
         return math.prod(self.shape)

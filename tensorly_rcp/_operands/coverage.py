@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._backend import Array, cast, contiguous, squared_norm
+from .._backend import Array, cast, contiguous, dtype_name, squared_norm
 from .._linalg import Factors, constant
 from .base import Operand
 from .blocks import Blocked, Shares, Window
 from .dense import Dense
 from .listed import Listed
 from .masked import Masked
+
+# Weights of 1 and 2 in equal numbers have a geometric mean of 0.94 of their mean.
+_EVEN = 0.9
 
 
 class Census(NamedTuple):
@@ -27,13 +30,27 @@ class Census(NamedTuple):
     poorest: float
     #: The share that is missing, times the likeness of neighbours along a mode.
     clumped: float
+    #: The share of entries with any weight at all.
+    present: float
+    #: The geometric mean of their weights, which a few heavy ones do not move.
+    typical: float
+    #: Their squared norm, unweighted.
+    plain_energy: float
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the observed entries all have much the same weight."""
+        return self.typical * self.present > _EVEN * self.density
 
 
-def survey(data: Operand) -> Census:
-    """Take the census in one pass, and refuse or warn of empty slices."""
+def survey(data: Operand, checked: bool = False) -> Census:
+    """Take the census in one pass. Warn of empty slices, unless `checked` before."""
     assert isinstance(data, Blocked)
-    total, squares, steps, *sums = data.sum_blocks(_census, "count")
-    check_coverage(dict(enumerate(sums)))
+    (count, logs, plain), total, squares, steps, *sums = data.sum_blocks(
+        _census, "count"
+    )
+    if not checked:
+        check_coverage(dict(enumerate(sums)))
     first, *others = [np.ones((1, length)) for length in data.shape]
     weight = float(sums[0].sum())
     mean = [constant(row, data.like) for row in (first * total / weight, *others)]
@@ -44,7 +61,9 @@ def survey(data: Operand) -> Census:
     variance = float(squares) / data.size - density**2
     least = min((change / count for change, count in steps if count), default=0.0)
     likeness = 1 - least / (2 * variance) if variance > 0 else 0.0
-    return Census(mean, density, observed, poorest, (1 - observed) * likeness)
+    unweighted = float(count) / data.size, math.exp(logs / count), float(plain)
+    clumped = (1 - observed) * likeness
+    return Census(mean, density, observed, poorest, clumped, *unweighted)
 
 
 def check_coverage(counts: dict[int, np.ndarray]) -> None:
@@ -77,6 +96,7 @@ def slice_counts(
 
 
 def _census(block: Masked | Listed, window: Window) -> Shares:
+    unweighted = (np.array(_unweighted(block)), (0,))
     if isinstance(block, Listed):
         total, squares = sum(map(tl.sum, block.weighted.values)), block.weights.energy
         steps = [(0.0, 0)] * len(window)
@@ -86,7 +106,21 @@ def _census(block: Masked | Listed, window: Window) -> Shares:
         total, squares = tl.sum(block.values.array * weights), squared_norm(weights)
         steps = [_steps(weights, block.axes.index(m)) for m in range(len(window))]
     sums = [slice_counts(block, window, mode) for mode in range(len(window))]
-    return [(total, ()), (squares, ()), (np.array(steps), (0, 0)), *sums]
+    return [unweighted, (total, ()), (squares, ()), (np.array(steps), (0, 0)), *sums]
+
+
+def _unweighted(block: Masked | Listed) -> tuple[float, float, float]:
+    """The number of observed entries, the sum of their log weights, their energy."""
+    parts = (
+        block.weights.values if isinstance(block, Listed) else [block.observed.array]
+    )
+    count = logs = 0.0
+    for weights in parts:
+        count += float((weights != 0).sum())
+        if dtype_name(weights) != "bool":
+            weights = cast(weights.real, "float64")
+            logs += float(tl.log(tl.where(weights > 0, weights, 1.0)).sum())
+    return count, logs, block.values.energy
 
 
 def _steps(weights: Array, axis: int) -> tuple[float, int]:

@@ -68,6 +68,10 @@ class Listed(OneBlock):
     ) -> Iterator[tuple[int, Array]]:
         return self.weighted.mttkrps(factors, modes)
 
+    def evened(self) -> "Listed":
+        ones = self.weights.holding([0 * part + 1 for part in self.weights.values])
+        return Listed(self.values, ones, self.values, self.scale)
+
     def slice_weights(self, mode: int) -> np.ndarray:
         """The total weight in each slice."""
         coords, weights = self.weights.listed()

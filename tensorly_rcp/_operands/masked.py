@@ -58,6 +58,9 @@ class Masked(InMemory):
     def doubled(self) -> "Masked":
         return Masked(self.values.doubled(), self.observed)
 
+    def evened(self) -> "Masked":
+        return Masked(self.values, Dense(self.observed.array != 0, self.observed.axes))
+
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]
     ) -> Iterator[tuple[int, Array]]:

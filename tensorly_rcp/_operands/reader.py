@@ -74,6 +74,8 @@ class Reader:
     energy: float | None = None
     fill: Factors | None = None
     blend: Blend | None = None
+    #: Whether every weight above zero counts as 1.
+    even: bool = False
 
     def visit(
         self,
@@ -115,9 +117,9 @@ class Reader:
 
     def as_seen(self, block: Operand, window: Window, totals: Totals) -> Operand:
         """A scaled block as a kernel gets it. Its energy is added to `totals`."""
-        seen = block
+        seen = block.evened() if self.even else block
         if self.fill is not None:
-            seen = block.filled(restrict(self.fill, window), self.blend)
+            seen = seen.filled(restrict(self.fill, window), self.blend)
         if self.energy is None:
             totals.energy += seen.energy
         return seen

@@ -130,6 +130,11 @@ class Streamed(Blocked):
         )
         return filled
 
+    def evened(self) -> "Streamed":
+        scale, evened = self.scale, copy.copy(self)
+        evened.reader = replace(self.reader, scale=scale, energy=None, even=True)
+        return evened
+
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]
     ) -> Iterator[tuple[int, Array]]:

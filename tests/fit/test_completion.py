@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import tensorly as tl
+from scipy.sparse import coo_array
 from tensorly.decomposition import parafac
 
 from tensorly_rcp import randomized_parafac
@@ -99,3 +100,40 @@ def test_large_data_with_few_gaps_reaches_the_noise_floor(gaps):
     cp = randomized_parafac(tensor * mask, 10, mask=mask, random_state=0)
     assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))
     assert cp.report.relative_error < error(tensor, truth, mask)
+
+
+def relative_noise(factors, floor):
+    """Noise of 2% of each entry, its inverse variances, and the planted error."""
+    signal = full((None, factors))
+    sigma = 0.02 * (abs(signal) + floor * abs(signal).mean())
+    noise = np.random.default_rng(0).standard_normal(signal.shape)
+    tensor = signal + sigma * noise
+    return tensor, sigma**-2, np.linalg.norm(noise) / np.linalg.norm(tensor / sigma)
+
+
+def test_weight_on_small_entries_makes_no_term_dearer(backend):
+    tensor, weights, floor = relative_noise(planted()[1][1], 1e-3)
+    cp = randomized_parafac(tensor, 3, mask=weights, random_state=0)
+    assert cp.report.relative_error < floor
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e9])
+def test_one_heavy_entry_makes_no_term_dearer(weight):
+    tensor, truth = planted(noise=0.02, positive=True)
+    weights = np.ones(tensor.shape)
+    weights[3, 4, 5] = weight
+    cp = randomized_parafac(tensor, 3, mask=weights, random_state=0)
+    assert error(tensor, cp) < 1.01 * error(tensor, truth)
+
+
+@pytest.mark.parametrize("kind", ["memory", "source", "list"])
+def test_weights_that_hide_the_peaks_do_not_spoil_the_start(kind):
+    centres = np.random.default_rng(0).random((3, 4))
+    grids = [np.linspace(0, 1, length)[:, None] for length in (30, 25, 20)]
+    peaks = [np.exp(-(((grid - c) / 0.2) ** 2)) for grid, c in zip(grids, centres)]
+    tensor, weights, floor = relative_noise(peaks, 1e-3)
+    if kind == "list":
+        tensor, weights = coo_array(tensor), coo_array(weights)
+    budget = "400kB" if kind == "source" else None
+    cp = randomized_parafac(tensor, 4, mask=weights, max_memory=budget, random_state=0)
+    assert cp.report.relative_error < 1.01 * floor

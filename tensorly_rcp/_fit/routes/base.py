@@ -41,6 +41,11 @@ class Route(ABC):
     ) -> tuple[Factors, np.ndarray]:
         """Up to `count` terms fitted to the residual, and their energies."""
 
+    @property
+    def doubts_first_start(self) -> bool:
+        """Whether the second is as likely to be the better."""
+        return self.options.init == "random"
+
     @cached_property
     def on_data(self) -> Sweep:
         """A sweep over the full tensor."""
@@ -153,8 +158,7 @@ class Route(ABC):
     @property
     def strength(self) -> float:
         """The stabilizer's usual strength, whose bias is well below the noise."""
-        scaled = policy.STRENGTH * math.sqrt(min(self.term_share, 1))
-        return max(scaled, policy.LEAST_STRENGTH)
+        return policy.strength(self.term_share)
 
     @cached_property
     def schedule(self) -> Schedule:

@@ -14,7 +14,7 @@ from ..._compress.sampled import compress_estimate
 from ..._linalg import Factors
 from ..._operands.base import Operand
 from ..._operands.compressed import Compressed, lift
-from ..._operands.coverage import Census
+from ..._operands.coverage import Census, survey
 from ..._operands.weighted import weighted
 from ..._solvers import terms
 from ..._solvers.loop import Iterate, Run, Schedule
@@ -49,6 +49,21 @@ class WithGaps(Route):
     @property
     def observed(self) -> float:
         return self.census.observed
+
+    @property
+    def strength(self) -> float:
+        """As for the same entries unweighted, and then in the weighted error's units.
+
+        Heavy entries inflate the energy that errors are relative to, and weight on
+        small entries inflates the terms' sizes. Neither may make terms dearer.
+        """
+        census, energy = self.census, self.data.energy
+        usual = policy.strength(sum(self.data.shape) / self.data.size / census.present)
+        if not energy or not census.plain_energy:
+            return usual
+        heavy = max(energy / (census.typical * census.plain_energy), 1)
+        tilt = energy / census.plain_energy * census.present / census.density
+        return usual / heavy**0.5 * tilt ** (1 / len(self.data.shape))
 
     @property
     def data_work(self) -> float:
@@ -90,7 +105,21 @@ class Observed(WithGaps):
         wide = replace(self, options=replace(options, rank=rank, init="random"))
         others = starts_on_core(wide, self.first, self.sweep_over(self.first), rng)
         starts = itertools.chain([self._from_estimate(rank, rng)], others)
-        return (thinned(self, start) for start in starts)
+        usual = (thinned(self, start) for start in starts)
+        if self.census.is_even:
+            return usual
+        return itertools.chain([self._without_weights(rng)], usual)
+
+    @property
+    def doubts_first_start(self) -> bool:
+        return super().doubts_first_start or not self.census.is_even
+
+    def _without_weights(self, rng: np.random.Generator) -> Factors:
+        """Weights may discount noise, but may as well hide the data's shape."""
+        data, options = self.data.evened(), replace(self.options, tol=None, l2_reg=0.0)
+        route = Observed.of(data, options, survey(data, checked=True), self._draws())
+        run = Run(Iterate(next(route.starts(rng))))
+        return route.solve(run, policy.ROUGH_SWEEPS, None).best.factors
 
     def _from_estimate(self, rank: int, rng: np.random.Generator) -> Factors:
         """Fit one term exactly, then all on the far better estimate that it gives."""
