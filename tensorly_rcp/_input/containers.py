@@ -2,6 +2,7 @@
 
 import sys
 import threading
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -175,7 +176,9 @@ class NetCDFVariable(Container):
 
     def _fetch(self, window: Window) -> Any:
         # The library is not thread-safe, and Dask reads a mask from many threads.
-        with _NETCDF_LOCK:
+        # Other threads may be reading the tensor through xarray, under its own lock.
+        theirs = sys.modules.get("xarray.backends.netCDF4_")
+        with _NETCDF_LOCK, getattr(theirs, "NETCDF4_PYTHON_LOCK", nullcontext()):
             return super()._fetch(window)
 
 

@@ -9,6 +9,7 @@ import tensorly as tl
 import xarray
 import zarr
 
+from tensorly_rcp._input.containers import NetCDFVariable
 from tensorly_rcp._input.recognize import open_container
 from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.blocks import whole
@@ -136,3 +137,15 @@ def test_labels_hold_names_coordinates_and_units():
         [tuple(label) for label in labels], [time, ("y", None, {}), ("x", None, {})]
     )
     assert open_source(VALUES).labels is None
+
+
+def test_netcdf_is_read_under_the_lock_that_xarray_uses():
+    lock, taken = xarray.backends.locks.HDF5_LOCK, []
+
+    class Variable:
+        def __getitem__(self, window):
+            taken.append(lock.locked())
+            return VALUES[window]
+
+    NetCDFVariable(Variable(), "mask").read(whole(VALUES.shape))
+    assert taken == [True] and not lock.locked()
