@@ -10,8 +10,9 @@ from .._model.labels import Labels
 from .containers import Container
 
 _PLAIN = (Number, np.generic, str, bytes, date, time, timedelta)
-# Two ways to compute one grid, such as i / 10 and i · 0.1, differ by up to so many.
-_ROUNDINGS = 4
+# Two ways to compute one grid, such as i / 10 and i · 0.1, differ by up to so many
+# roundings, which must also be less than this part of a step.
+_ROUNDINGS, _STEP = 4, 1e-2
 
 
 def aligned(mask: Container, tensor: Container) -> tuple[Container, tuple[int, ...]]:
@@ -111,8 +112,9 @@ def _keys(first: np.ndarray, second: np.ndarray) -> list[list[object]]:
     pair, kinds = [first, second], first.dtype.kind + second.dtype.kind
     if kinds == "ff":
         # One file may store in single precision what another stores in double.
-        pair = [a.astype(min(first.dtype, second.dtype)) for a in pair]
-        pair[0] = _snapped(*pair)
+        narrow = [a.astype(min(first.dtype, second.dtype)) for a in pair]
+        if all(len(np.unique(n)) == len(np.unique(a)) for n, a in zip(narrow, pair)):
+            pair = [_snapped(*narrow), narrow[1]]
     elif kinds in ("MM", "mm"):
         pair = [a.astype(np.result_type(first, second)) for a in pair]
     return [[_key(item) for item in a.tolist()] for a in pair]
@@ -120,14 +122,14 @@ def _keys(first: np.ndarray, second: np.ndarray) -> list[list[object]]:
 
 def _snapped(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """Move each value onto its nearest in `grid`, if only rounding parts them."""
-    grid = np.sort(grid[np.isfinite(grid)])
+    grid = np.unique(grid[np.isfinite(grid)])
     if not len(grid):
         return values
-    above = np.searchsorted(grid, values)
-    left, right = (grid.take(places, mode="clip") for places in (above - 1, above))
-    nearest = np.where(abs(values - left) < abs(values - right), left, right)
+    place = np.searchsorted(grid[:-1] / 2 + grid[1:] / 2, values)
+    steps = np.diff(grid, prepend=-np.inf, append=np.inf)
     rounding = _ROUNDINGS * np.finfo(grid.dtype).eps * abs(grid).max()
-    return np.where(abs(values - nearest) <= rounding, nearest, values)
+    slack = np.minimum(rounding, _STEP * np.minimum(steps[place], steps[place + 1]))
+    return np.where(abs(values - grid[place]) <= slack, grid[place], values)
 
 
 def _key(item: object) -> object:

@@ -105,3 +105,22 @@ def test_xarrays_default_names_are_no_names():
     data = labelled_tensor()
     cp, bare = rcp.randomized_parafac(data, 1), xr.DataArray(data.values)
     np.testing.assert_array_equal(rcp.project(cp, bare, 0), rcp.project(cp, data, 0))
+
+
+STEPS = np.arange(SHAPE[1])
+DECADES = np.logspace(-3, 6, SHAPE[1])
+
+
+@pytest.mark.parametrize(
+    ("fitted", "given"),
+    [
+        (1.7e9 + STEPS, 1.7e9 + STEPS[::-1]),
+        (2460000.0 + 7 * STEPS, 2460001.0 + 7 * STEPS),
+        (DECADES, DECADES * np.where(STEPS < 5, 1.2, 1)),
+    ],
+)
+def test_single_precision_hides_no_real_difference(fitted, given):
+    data = labelled_tensor()
+    cp = rcp.randomized_parafac(data.assign_coords(band=fitted), 1)
+    with pytest.raises(ValueError, match="coordinate 'band'"):
+        rcp.project(cp, data.assign_coords(band=given.astype("float32")), 0)
