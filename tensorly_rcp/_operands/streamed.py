@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -124,16 +125,16 @@ class Streamed(Blocked):
     def filled(self, factors: Factors, blend: Blend | None = None) -> "Streamed":
         if not self.has_gaps:
             return self
-        scale, filled = self.scale, copy.copy(self)
-        filled.reader = replace(
-            self.reader, scale=scale, energy=None, fill=list(factors), blend=blend
-        )
-        return filled
+        return self._read_with(fill=list(factors), blend=blend)
 
     def evened(self) -> "Streamed":
-        scale, evened = self.scale, copy.copy(self)
-        evened.reader = replace(self.reader, scale=scale, energy=None, even=True)
-        return evened
+        return self._read_with(even=True)
+
+    def _read_with(self, **changes: Any) -> "Streamed":
+        """The same source at the same scale, with other entries and so a new energy."""
+        scale, other = self.scale, copy.copy(self)
+        other.reader = replace(self.reader, scale=scale, energy=None, **changes)
+        return other
 
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]
