@@ -97,7 +97,7 @@ SURPLUS_TERMS, SURPLUS_SWEEPS = 6, 3
 FILLABLE, MOST_CLUMPED = 0.5, 0.05
 #: Below this share observed, a list of the entries is at least twice as quick.
 FEW_OBSERVED = 0.025
-#: The most sweeps for a model that only fills gaps.
+#: The most sweeps for a model that only fills gaps or serves as a start.
 ROUGH_SWEEPS = 100
 #: Within this many roundings of zero, storing the model changes its error visibly.
 NEAR_ROUNDING = 1000

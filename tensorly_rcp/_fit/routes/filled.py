@@ -13,11 +13,10 @@ from ..._compress import Compression
 from ..._compress.sampled import compress_estimate
 from ..._operands.base import Operand
 from ..._operands.coverage import Census
-from ..._solvers.loop import Iterate, Run
 from .. import policy
 from ..options import Options
 from .compressed import ThroughCore
-from .observed import WithGaps, exact_work, rough_route
+from .observed import WithGaps, exact_work, rough_model, rough_route
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,7 @@ class Filled(WithGaps, ThroughCore):
         """Fill with the mean, fit that roughly, and fill again from the fit."""
         first = compress_estimate(data, census.mean, census, options.plan, rng)
         rough = rough_route(first, options, options.rank)
-        run = Run(Iterate(next(rough.starts(rng))))
-        model = rough.lift(rough.solve(run, policy.ROUGH_SWEEPS, None).best.factors)
+        model = rough_model(rough, policy.ROUGH_SWEEPS, rng)
         small = compress_estimate(data, model, census, options.plan, rng)
         return cls(data, options, compression=Compression(small), census=census)
 

@@ -80,6 +80,12 @@ def rough_route(small: Compressed, options: Options, rank: int) -> ThroughCore:
     return ThroughCore(small, rough, Compression(small))
 
 
+def rough_model(route: Route, limit: int, rng: np.random.Generator) -> Factors:
+    """Full-length factors from a route's first start, with no search."""
+    run = Run(Iterate(next(route.starts(rng))))
+    return route.lift(route.solve(run, limit, None).best.factors)
+
+
 @dataclass(frozen=True)
 class Observed(WithGaps):
     """Every sweep is exact. Estimates of the whole tensor supply only new terms."""
@@ -118,8 +124,7 @@ class Observed(WithGaps):
         """Weights may discount noise, but may as well hide the data's shape."""
         data, options = self.data.evened(), replace(self.options, tol=None, l2_reg=0.0)
         route = Observed.of(data, options, survey(data, checked=True), self._draws())
-        run = Run(Iterate(next(route.starts(rng))))
-        return route.solve(run, policy.ROUGH_SWEEPS, None).best.factors
+        return rough_model(route, policy.ROUGH_SWEEPS, rng)
 
     def _from_estimate(self, rank: int, rng: np.random.Generator) -> Factors:
         """Fit one term exactly, then all on the far better estimate that it gives."""
@@ -128,8 +133,7 @@ class Observed(WithGaps):
         plan = plan_for_core(self.data, self.options.plan, self.options.rank)
         small = compress_estimate(self.data, term, self.census, plan, self._draws())
         route = rough_route(small, self.options, rank)
-        run = Run(Iterate(next(route.starts(rng))))
-        return route.lift(route.solve(run, policy.REPAIR_SWEEPS, None).best.factors)
+        return rough_model(route, policy.REPAIR_SWEEPS, rng)
 
     def missing_terms(
         self, solution: Factors, count: int
