@@ -95,6 +95,9 @@ SURPLUS_TERMS, SURPLUS_SWEEPS = 6, 3
 #: Gaps may be filled only if every slice has this share observed, and no more than
 #: the second share is missing in bands, blocks or fibres, whose fill settles slowly.
 FILLABLE, MOST_CLUMPED = 0.5, 0.05
+#: Weights count as equal while their geometric mean is above this part of their mean.
+#: Those of 1 and 2 in equal numbers have 0.94.
+EVEN_WEIGHTS = 0.9
 #: Below this share observed, a list of the entries is at least twice as quick.
 FEW_OBSERVED = 0.025
 #: The most sweeps for a model that only fills gaps or serves as a start.

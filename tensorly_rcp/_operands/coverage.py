@@ -15,9 +15,6 @@ from .dense import Dense
 from .listed import Listed
 from .masked import Masked
 
-# Weights of 1 and 2 in equal numbers have a geometric mean of 0.94 of their mean.
-_EVEN = 0.9
-
 
 class Census(NamedTuple):
     #: The weighted mean of the observed entries, as a rank-one model.
@@ -36,11 +33,6 @@ class Census(NamedTuple):
     typical: float
     #: Their squared norm, unweighted.
     plain_energy: float
-
-    @property
-    def is_even(self) -> bool:
-        """Whether the observed entries all have much the same weight."""
-        return self.typical * self.present > _EVEN * self.density
 
 
 def survey(data: Operand, checked: bool = False) -> Census:

@@ -112,13 +112,19 @@ class Observed(WithGaps):
         others = starts_on_core(wide, self.first, self.sweep_over(self.first), rng)
         starts = itertools.chain([self._from_estimate(rank, rng)], others)
         usual = (thinned(self, start) for start in starts)
-        if self.census.is_even:
+        if self._is_even:
             return usual
         return itertools.chain([self._without_weights(rng)], usual)
 
     @property
     def doubts_first_start(self) -> bool:
-        return super().doubts_first_start or not self.census.is_even
+        return super().doubts_first_start or not self._is_even
+
+    @property
+    def _is_even(self) -> bool:
+        """Whether the observed entries all have much the same weight."""
+        census = self.census
+        return census.typical * census.present > policy.EVEN_WEIGHTS * census.density
 
     def _without_weights(self, rng: np.random.Generator) -> Factors:
         """Weights may discount noise, but may as well hide the data's shape."""
