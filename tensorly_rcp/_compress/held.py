@@ -158,7 +158,7 @@ def _compress_further(
     """Compress what is held to `sizes`, also in blocks, to stay within the budget."""
     shorter = [n if n and n < m else None for n, m in zip(sizes, held.core.shape)]
     plan = replace(plan, sizes=tuple(shorter))
-    inner = streamed.compress_at_once(data.over(held.core), plan, rng).approximation
+    inner = streamed.approximate(data.over(held.core), plan, rng)
     bases = tuple(map(_chained, held.bases, inner.bases))
     return Compressed(inner.core, bases, held.lost + inner.lost)
 

@@ -24,20 +24,27 @@ from .plan import Plan
 def compress_at_once(
     data: Blocked, plan: Plan, rng: np.random.Generator
 ) -> Compression:
+    small = approximate(data, plan, rng)
+    iterated = _power_iterations(plan) > 0
+    return Compression(small, settled=iterated and is_settled(data, small, plan.rank))
+
+
+def _power_iterations(plan: Plan) -> int:
     steps = (
         policy.STREAMED_POWER_ITERATIONS
         if plan.n_power_iter is None
         else plan.n_power_iter
     )
-    steps = steps if plan.modes else 0
+    return steps if plan.modes else 0
+
+
+def approximate(data: Blocked, plan: Plan, rng: np.random.Generator) -> Compressed:
+    steps = _power_iterations(plan)
     approximation = _project(data, sketch(data, plan, rng), None)
     for _ in range(steps):
         bases = _bases(data, plan, power_iteration(data, approximation, plan.modes))
         approximation = _project(data, bases, approximation)
-    if steps == 0:
-        return Compression(with_accurate_loss(data, approximation))
-    settled = is_settled(data, approximation, plan.rank)
-    return Compression(approximation, settled=settled)
+    return approximation if steps else with_accurate_loss(data, approximation)
 
 
 def _bases(data: Blocked, plan: Plan, spans: list[Array]) -> Bases:
@@ -144,11 +151,15 @@ def is_settled(data: Blocked, small: Compressed, rank: int) -> bool:
     if small.relative(small.lost) < policy.ROUNDINGS * epsilon(data.like):
         return True
     for mode, basis in enumerate(small.bases):
-        values = to_host(tl.svd(small.core.unfold(mode), full_matrices=False)[1])
-        weakest = small.core.shape[mode] * values[:rank][-1] ** 2
-        if basis is not None and weakest < policy.CLEAR * small.lost:
-            return False
+        if basis is not None:
+            weakest = _singular_values(small.core, mode)[:rank][-1]
+            if small.core.shape[mode] * weakest**2 < policy.CLEAR * small.lost:
+                return False
     return True
+
+
+def _singular_values(core: Dense, mode: int) -> np.ndarray:
+    return to_host(tl.svd(core.unfold(mode), full_matrices=False)[1])
 
 
 def only_noise_is_left(data: Blocked, approximation: Compressed) -> bool:
@@ -163,7 +174,7 @@ def only_noise_is_left(data: Blocked, approximation: Compressed) -> bool:
     for mode, basis in enumerate(approximation.bases):
         columns = core.size // core.shape[mode]
         if basis is not None and core.shape[mode] < data.size // len(basis):
-            weakest = to_host(tl.svd(core.unfold(mode), full_matrices=False)[1])[-1]
+            weakest = _singular_values(core, mode)[-1]
             if weakest > 2 * sigma * (len(basis) ** 0.5 + columns**0.5) + rounding:
                 return False
     return True
