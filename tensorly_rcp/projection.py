@@ -17,12 +17,12 @@ from ._input.source import Source, open_source
 from ._linalg import TINY, Factors, conj, constant, gram, hadamard
 from ._model.labels import labels_of
 from ._operands.blocks import Blocked, Shares, Window, restrict
-from ._operands.coverage import check_coverage, slice_counts
-from ._operands.dense import Dense
-from ._operands.entries import Entries
-from ._operands.listed import Listed
-from ._operands.masked import Masked
-from ._operands.weighted import Weighted
+from ._operands.dense.tensor import Dense
+from ._operands.loading import Entries
+from ._operands.observed.census import check_coverage, slice_counts
+from ._operands.observed.dense import Masked
+from ._operands.observed.sparse import Listed
+from ._operands.observed.weighted import Weighted
 from ._solvers.loop import EXACT
 from .result import require_representable
 

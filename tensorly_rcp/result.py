@@ -26,8 +26,8 @@ from ._backend import (
 from ._model.cancellation import cancellation
 from ._model.entries import evaluate
 from ._model.labels import Labels, copied, labels_of, to_dataset, without_coordinate
-from ._operands.compressed import Compressed
-from ._operands.dense import Dense
+from ._operands.dense.compressed import Compressed
+from ._operands.dense.tensor import Dense
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -9,7 +9,7 @@ import tensorly as tl
 from . import _backend
 from ._input import arguments as check
 from ._input.source import open_source
-from ._operands.entries import in_safe_range, to_entries, values_of
+from ._operands.loading import in_safe_range, to_entries, values_of
 
 
 def error_bound(tensor: Any, rank: int, n_oversamples: int) -> float:

@@ -4,9 +4,9 @@ import numpy as np
 
 from .._operands.base import Operand
 from .._operands.blocks import Blocked
-from .._operands.compressed import Compressed
-from .._operands.dense import Dense
-from .._operands.streamed import Streamed
+from .._operands.dense.compressed import Compressed
+from .._operands.dense.tensor import Dense
+from .._operands.streamed.tensor import Streamed
 from .common import Compression
 from .held import compress_held, mode_to_hold
 from .in_memory import compress_in_turn

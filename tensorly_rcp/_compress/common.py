@@ -6,8 +6,8 @@ from functools import partial
 from .._backend import cast, dtype_name, squared_norm
 from .._operands.base import Operand
 from .._operands.blocks import Blocked, Shares, Window
-from .._operands.compressed import Compressed
-from .._operands.dense import Dense
+from .._operands.dense.compressed import Compressed
+from .._operands.dense.tensor import Dense
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,9 @@ import tensorly as tl
 from .._backend import Array, compiled, squared_norm
 from .._linalg import adjoint, constant, double, orthonormal
 from .._operands.blocks import Shares, Window
-from .._operands.compressed import Bases, Compressed, core_window, restrict_bases
-from .._operands.dense import Dense
-from .._operands.streamed import Streamed
+from .._operands.dense.compressed import Bases, Compressed, core_window, restrict_bases
+from .._operands.dense.tensor import Dense
+from .._operands.streamed.tensor import Streamed
 from . import policy, streamed
 from .common import (
     Compression,

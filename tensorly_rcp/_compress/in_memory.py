@@ -19,8 +19,8 @@ from .._linalg import (
     orthonormal,
     row_energies,
 )
-from .._operands.compressed import Compressed, HeadStart
-from .._operands.dense import Dense
+from .._operands.dense.compressed import Compressed, HeadStart
+from .._operands.dense.tensor import Dense
 from . import policy, sketches
 from .common import Compression, with_accurate_loss
 from .plan import Plan, longest_first

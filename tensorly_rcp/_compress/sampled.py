@@ -6,9 +6,9 @@ import tensorly as tl
 from .._backend import Array, compiled, repeat
 from .._linalg import Factors, adjoint, constant, double, orthonormal
 from .._operands.base import Operand
-from .._operands.compressed import Compressed
-from .._operands.coverage import Census
-from .._operands.dense import Dense
+from .._operands.dense.compressed import Compressed
+from .._operands.dense.tensor import Dense
+from .._operands.observed.census import Census
 from . import compress_operand, policy
 from .plan import Plan
 from .sparse import compress_sparse

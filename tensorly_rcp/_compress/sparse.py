@@ -9,10 +9,10 @@ import tensorly as tl
 from .._backend import Array, compiled, repeat
 from .._linalg import adjoint, constant, orthonormal
 from .._operands.base import Operand
-from .._operands.compressed import Bases, Compressed
-from .._operands.dense import Dense
+from .._operands.dense.compressed import Bases, Compressed
+from .._operands.dense.tensor import Dense
 from .._operands.reduction import reduced
-from .._operands.unfolding import Gram, grams
+from .._operands.sparse.unfolding import Gram, grams
 from . import policy, sketches
 from .plan import Plan
 

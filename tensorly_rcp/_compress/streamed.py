@@ -13,9 +13,9 @@ import tensorly as tl
 from .._backend import Array, compiled, squared_norm, to_host
 from .._linalg import adjoint, constant, epsilon, orthonormal
 from .._operands.blocks import Blocked, Shares, Window
-from .._operands.compressed import Bases, Compressed, core_window, restrict_bases
-from .._operands.dense import Dense
-from .._operands.streamed import mttkrp_shares
+from .._operands.dense.compressed import Bases, Compressed, core_window, restrict_bases
+from .._operands.dense.tensor import Dense
+from .._operands.streamed.tensor import mttkrp_shares
 from . import policy, sketches
 from .common import Compression, in_precision_of, with_accurate_loss
 from .plan import Plan

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._backend import compiled
 from .._linalg import Factors
-from .._operands.compressed import Bases, Compressed, lift, lower
-from .._operands.dense import Dense
+from .._operands.dense.compressed import Bases, Compressed, lift, lower
+from .._operands.dense.tensor import Dense
 from .._solvers import algebraic, stopping, terms
 from .._solvers.deflation import deflate
 from .._solvers.loop import Iterate

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._operands.blocks import block_shape
-from .._operands.dense import squarest_split
+from .._operands.dense.tensor import squarest_split
 from .machine import memory_limit
 
 DEFAULT_BUDGET = 10**9

@@ -10,7 +10,7 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
 from .._operands.blocks import Window
-from .._operands.cluster import Chunk
+from .._operands.streamed.cluster import Chunk
 from .containers import DaskArray
 from .masks import Mask, Observations
 from .recognize import open_container

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from .._backend import dtype_name, to_host
-from .._operands import positions
 from .._operands.base import Operand
 from .._operands.blocks import Shares, Window, whole
-from .._operands.listed import Listed
-from .._operands.masked import Masked
-from .._operands.streamed import Streamed
+from .._operands.observed.dense import Masked
+from .._operands.observed.sparse import Listed
+from .._operands.sparse import indexing
+from .._operands.streamed.tensor import Streamed
 from . import budget as memory
 from .listing import room_for
 
@@ -36,7 +36,7 @@ def gathered(
     if collector.left < 0:
         return data
     *indices, values, weights = map(np.concatenate, zip(*collector.parts))
-    coords = list(map(positions.compact, indices, data.shape))
+    coords = list(map(indexing.compact, indices, data.shape))
     numbers = None if budget is None else (budget - held.resident) // wide.itemsize
     room = room_for(data.shape, len(values), needs, numbers)
     listed = Listed.of(

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._backend import Array, most_pieces
-from .._operands import positions
-from .._operands.entries import check_weights, peak_norm, scale_for
-from .._operands.listed import Listed
-from .._operands.positions import Coords
-from .._operands.sparse import Room, Sparse
+from .._operands.loading import check_weights, peak_norm, scale_for
+from .._operands.observed.sparse import Listed
+from .._operands.sparse import indexing
+from .._operands.sparse.indexing import Coords
+from .._operands.sparse.tensor import Room, Sparse
 from . import budget as memory
 from .containers import Container, DaskArray
 from .masks import Mask, Observations, checked_weights
@@ -154,7 +154,7 @@ def _values_at(
     if not len(values):
         return np.zeros(len(wanted[0]), values.dtype)
     # Keys compare only if they were made together.
-    keys = positions.keys(list(map(np.concatenate, zip(stored, wanted))), shape)
+    keys = indexing.keys(list(map(np.concatenate, zip(stored, wanted))), shape)
     have, want = keys[: len(values)], keys[len(values) :]
     places = np.minimum(np.searchsorted(have, want), len(values) - 1)
     return np.where(have[places] == want, values[places], np.zeros((), values.dtype))

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend import to_host
 from .._operands.blocks import Window
-from .._operands.entries import Entries, to_entries, working_dtype
+from .._operands.loading import Entries, to_entries, working_dtype
 from .alignment import aligned
 from .containers import Container
 from .recognize import open_container

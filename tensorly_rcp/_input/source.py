@@ -13,11 +13,11 @@ from .._linalg import double
 from .._model.labels import Labels
 from .._operands.base import Operand
 from .._operands.blocks import whole
-from .._operands.compressed import Compressed
-from .._operands.dense import Dense
-from .._operands.entries import in_safe_range, to_backend, values_of, working_dtype
-from .._operands.reader import Kept, Reader
-from .._operands.streamed import Streamed
+from .._operands.dense.compressed import Compressed
+from .._operands.dense.tensor import Dense
+from .._operands.loading import in_safe_range, to_backend, values_of, working_dtype
+from .._operands.streamed.reader import Kept, Reader
+from .._operands.streamed.tensor import Streamed
 from ..result import CompressedTensor
 from . import budget as memory
 from . import listing
@@ -114,7 +114,7 @@ class Source:
         reader = Reader(self.backend, self.dtype, order, block)
         streamed: Streamed
         if lazy:
-            from .._operands.cluster import DaskStreamed
+            from .._operands.streamed.cluster import DaskStreamed
             from .chunks import split
 
             streamed = DaskStreamed(data, reader, verbose, *split(data, sharing.keeps))

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._backend import Listing, adopt, native_backend, native_listing, to_host, use
 from .._model.labels import Labels
-from .._operands import positions
 from .._operands.blocks import Window
-from .._operands.entries import working_dtype
+from .._operands.loading import working_dtype
+from .._operands.sparse import indexing
 from .containers import Container, is_a
 
 
@@ -35,9 +35,9 @@ class SparseArray(Container):
     def entries(self) -> Listing:
         """On the host and in ascending order, with duplicates summed."""
         values = to_host(self.array)
-        key = positions.keys(self.coords, self.lengths)
-        order = positions.sorting(key)
-        starts = np.flatnonzero(positions.firsts(key[order]))
+        key = indexing.keys(self.coords, self.lengths)
+        order = indexing.sorting(key)
+        starts = np.flatnonzero(indexing.firsts(key[order]))
         coords, values = [index[order] for index in self.coords], values[order]
         if len(starts) < len(values):
             # Booleans stay Booleans, and narrow numbers must not overflow.
@@ -48,7 +48,7 @@ class SparseArray(Container):
 
     def distinct(self) -> Listing:
         """The same in any order, which spares the sorting if there is no duplicate."""
-        if positions.distinct(self.coords, self.lengths) < len(self.array):
+        if indexing.distinct(self.coords, self.lengths) < len(self.array):
             return self.entries
         return Listing(self.coords, to_host(self.array))
 
@@ -119,4 +119,4 @@ def _checked(index: np.ndarray, mode: int, length: int, name: str) -> np.ndarray
                 f"{name} has the index {extreme} in mode {mode}, which is out of range "
                 f"for its length {length}; count from 0, or give a larger shape."
             )
-    return positions.compact(index, length)
+    return indexing.compact(index, length)

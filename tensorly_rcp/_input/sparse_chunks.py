@@ -10,9 +10,9 @@ import numpy as np
 from .._backend import use
 from .._operands.base import Operand
 from .._operands.blocks import Kernel, Shares, Totals, Window, shifted, whole
-from .._operands.cluster import DaskStreamed
-from .._operands.entries import peak_norm
-from .._operands.reader import Reader
+from .._operands.loading import peak_norm
+from .._operands.streamed.cluster import DaskStreamed
+from .._operands.streamed.reader import Reader
 from . import budget as memory
 from . import listing
 from .chunks import split

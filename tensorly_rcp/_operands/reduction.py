@@ -9,10 +9,10 @@ from .._backend import Array, compiled
 from .._linalg import Factors, constant, khatri_rao
 from .base import Operand
 from .blocks import Blocked, Shares, Window
-from .compressed import Compressed, core_window
-from .dense import Dense
+from .dense.compressed import Compressed, core_window
+from .dense.tensor import Dense
 from .remainder import Remainder
-from .sparse import Sparse
+from .sparse.tensor import Sparse
 
 Matrices = Sequence[Array | None]
 

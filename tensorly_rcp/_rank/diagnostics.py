@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from .._backend import Array, compiled, to_host
 from .._linalg import TINY, Factors, adjoint, conj, hadamard, unit_rows
 from .._operands.base import Operand
-from .._operands.dense import Dense
+from .._operands.dense.tensor import Dense
 from .._operands.reduction import reduced
 
 

@@ -21,8 +21,8 @@ from .._linalg import (
     row_norms,
     unit_rows,
 )
-from .._operands.compressed import Compressed, lift, lower
-from .._operands.dense import Dense, contract_rows
+from .._operands.dense.compressed import Compressed, lift, lower
+from .._operands.dense.tensor import Dense, contract_rows
 
 # Moves a start off the saddle points that exactly symmetric data has.
 NUDGE = 1e-9

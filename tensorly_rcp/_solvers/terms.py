@@ -12,7 +12,7 @@ from .._linalg import (
     overlaps,
     row_energies,
 )
-from .._operands.dense import Dense
+from .._operands.dense.tensor import Dense
 
 
 def strongest(residual: Dense, count: int) -> tuple[Factors, np.ndarray]:

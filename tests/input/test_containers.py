@@ -13,7 +13,7 @@ from tensorly_rcp._input.containers import NetCDFVariable
 from tensorly_rcp._input.recognize import open_container
 from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.blocks import whole
-from tensorly_rcp._operands.entries import working_dtype
+from tensorly_rcp._operands.loading import working_dtype
 from tests.helpers import CountingSource, host
 from tests.input.files import netcdf
 from tests.sparse.containers import KINDS as SPARSE_KINDS

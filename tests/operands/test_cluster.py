@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from tensorly_rcp import project, randomized_parafac
-from tensorly_rcp._operands.cluster import DaskStreamed
+from tensorly_rcp._operands.streamed.cluster import DaskStreamed
 from tests.helpers import (
     RANK,
     SHAPE,

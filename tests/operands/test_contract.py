@@ -11,11 +11,11 @@ from tensorly_rcp._backend import adopt
 from tensorly_rcp._input.budget import Needs
 from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.blocks import block_shape, windows
-from tensorly_rcp._operands.compressed import Compressed
-from tensorly_rcp._operands.dense import Dense
-from tensorly_rcp._operands.entries import to_entries
+from tensorly_rcp._operands.dense.compressed import Compressed
+from tensorly_rcp._operands.dense.tensor import Dense
+from tensorly_rcp._operands.loading import to_entries
 from tensorly_rcp._operands.remainder import Remainder
-from tensorly_rcp._operands.sparse import Room, Sparse
+from tensorly_rcp._operands.sparse.tensor import Room, Sparse
 from tests.helpers import full, host, planted, random_mask
 from tests.sparse.containers import as_sparse
 

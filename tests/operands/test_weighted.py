@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import tensorly as tl
 
-from tensorly_rcp._operands.dense import Dense
-from tensorly_rcp._operands.masked import Masked
-from tensorly_rcp._operands.weighted import Weighted, WeightedBlocks
+from tensorly_rcp._operands.dense.tensor import Dense
+from tensorly_rcp._operands.observed.dense import Masked
+from tensorly_rcp._operands.observed.weighted import Weighted, WeightedBlocks
 from tests.helpers import full, planted, random_mask
 
 SHAPE = (5, 4, 6, 3)

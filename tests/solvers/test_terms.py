@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tensorly as tl
 
-from tensorly_rcp._operands.dense import Dense
+from tensorly_rcp._operands.dense.tensor import Dense
 from tensorly_rcp._solvers import terms
 from tests.helpers import full, planted
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..._compress.plan import needs_of_list
 from ..._input.gathering import gathered
 from ..._operands.base import Operand
-from ..._operands.coverage import Census, survey
+from ..._operands.observed.census import Census, survey
 from .. import policy
 from ..options import Options
 from .base import Route

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._linalg import Factors
 from ..._operands.base import Operand
-from ..._operands.compressed import Compressed
+from ..._operands.dense.compressed import Compressed
 from ..._solvers import stopping
 from ..._solvers.deflation import deflate
 from ..._solvers.loop import Run, Schedule, Step, Stop, Watch, iterate

@@ -12,8 +12,8 @@ from ..._compress import Compression, compress_operand
 from ..._compress.in_memory import sharpen
 from ..._linalg import Factors
 from ..._operands.base import Operand
-from ..._operands.compressed import Bases, Compressed, lift
-from ..._operands.dense import Dense
+from ..._operands.dense.compressed import Bases, Compressed, lift
+from ..._operands.dense.tensor import Dense
 from ..._solvers import terms
 from ..._solvers.loop import Run, Step
 from ..._solvers.sweep import Sweep

@@ -10,7 +10,7 @@ from ..._compress import compress_operand
 from ..._compress.plan import plan_for_starts
 from ..._linalg import Factors
 from ..._operands.base import Operand
-from ..._operands.compressed import Compressed
+from ..._operands.dense.compressed import Compressed
 from ..options import Options
 from ..starts import starts_on_core, terms_on_core
 from .base import Route

@@ -12,7 +12,7 @@ import numpy as np
 from ..._compress import Compression
 from ..._compress.sampled import compress_estimate
 from ..._operands.base import Operand
-from ..._operands.coverage import Census
+from ..._operands.observed.census import Census
 from .. import policy
 from ..options import Options
 from .compressed import ThroughCore

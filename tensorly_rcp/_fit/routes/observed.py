@@ -13,9 +13,9 @@ from ..._compress.plan import plan_for_core, plan_for_starts
 from ..._compress.sampled import compress_estimate
 from ..._linalg import Factors
 from ..._operands.base import Operand
-from ..._operands.compressed import Compressed, lift
-from ..._operands.coverage import Census, survey
-from ..._operands.weighted import weighted
+from ..._operands.dense.compressed import Compressed, lift
+from ..._operands.observed.census import Census, survey
+from ..._operands.observed.weighted import weighted
 from ..._solvers import terms
 from ..._solvers.loop import Iterate, Run, Schedule
 from ..._solvers.sweep import Sweep

@@ -17,7 +17,7 @@ from ..._compress.plan import plan_for_ranges
 from ..._compress.sparse import projection, ranges
 from ..._linalg import Factors, constant
 from ..._operands.base import Operand
-from ..._operands.compressed import Bases, lift, lower
+from ..._operands.dense.compressed import Bases, lift, lower
 from ..._operands.remainder import Remainder
 from ..._solvers import algebraic, als, stopping, terms
 from ..._solvers.loop import Iterate, Run, Stop, iterate

@@ -10,10 +10,10 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from .._progress import progress
-from .blocks import Kernel, Totals, Window, describe
+from ..._progress import progress
+from ..blocks import Kernel, Totals, Window, describe
 from .reader import Readable, Reader
-from .streamed import Streamed
+from .tensor import Streamed
 
 _FAN_IN = 8
 

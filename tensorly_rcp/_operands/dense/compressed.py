@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import tensorly as tl
 
-from .._backend import Array, compiled, traceable
-from .._linalg import Factors, gram, hadamard
-from .base import Operand
-from .blocks import Window
-from .dense import Dense
+from ..._backend import Array, compiled, traceable
+from ..._linalg import Factors, gram, hadamard
+from ..base import Operand
+from ..blocks import Window
+from .tensor import Dense
 
 Bases = tuple[Array | None, ...]
 

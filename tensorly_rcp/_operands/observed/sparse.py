@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import tensorly as tl
 
-from .._backend import Array, compiled, traceable
-from .._linalg import Factors, gram, hadamard, inner
-from .base import Blend
-from .positions import Coords
-from .remainder import Remainder
-from .sparse import OneBlock, Room, Sparse
+from ..._backend import Array, compiled, traceable
+from ..._linalg import Factors, gram, hadamard, inner
+from ..base import Blend
+from ..remainder import Remainder
+from ..sparse.indexing import Coords
+from ..sparse.tensor import OneBlock, Room, Sparse
 
 
 @traceable

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._backend import (
+from ..._backend import (
     Array,
     adopt,
     compiled,
@@ -19,11 +19,11 @@ from .._backend import (
     to_host,
     traceable,
 )
-from .._linalg import Factors, constant, gram, hadamard, inner
-from . import positions
-from .blocks import Blocked, Kernel, Totals, whole
+from ..._linalg import Factors, constant, gram, hadamard, inner
+from ..blocks import Blocked, Kernel, Totals, whole
+from . import indexing
 from .fibres import Tree
-from .positions import Coords
+from .indexing import Coords
 
 # The energy of a model away from the stored entries is a difference of two sums, which
 # means nothing within this many roundings of them.
@@ -85,13 +85,13 @@ class Sparse(OneBlock):
     ) -> "Sparse":
         """From distinct positions in any order, on the device of `like`."""
         axes = axes or _best_axes(coords, shape)
-        order = positions.sorting(
-            positions.keys([coords[m] for m in axes], [shape[m] for m in axes])
+        order = indexing.sorting(
+            indexing.keys([coords[m] for m in axes], [shape[m] for m in axes])
         )
         columns, values = [coords[mode][order] for mode in axes], values[order]
         trees = [
             Tree.of([column[part] for column in columns], adopt(values[part], like))
-            for part in positions.even_parts(len(values), room.piece)
+            for part in indexing.even_parts(len(values), room.piece)
         ]
         return cls(trees, shape, axes, room)
 
@@ -213,7 +213,7 @@ def _best_axes(coords: Coords, shape: tuple[int, ...]) -> tuple[int, ...]:
 
     def fibres(mode: int) -> int:
         others = [other for other in range(len(shape)) if other != mode]
-        return positions.distinct(
+        return indexing.distinct(
             [coords[m] for m in others], [shape[m] for m in others], _COUNTED
         )
 

@@ -13,14 +13,14 @@ from functools import partial
 import numpy as np
 import tensorly as tl
 
-from .._backend import Array, adopt, cast, compiled, dtype_name, is_complex, traceable
-from .._linalg import Factors, conj, constant
-from .base import Equations, Operand
-from .blocks import Blocked, Shares, Window, restrict, whole
-from .dense import Dense, squarest_split
-from .listed import Listed
-from .masked import Masked
-from .streamed import Streamed
+from ..._backend import Array, adopt, cast, compiled, dtype_name, is_complex, traceable
+from ..._linalg import Factors, conj, constant
+from ..base import Equations, Operand
+from ..blocks import Blocked, Shares, Window, restrict, whole
+from ..dense.tensor import Dense, squarest_split
+from ..streamed.tensor import Streamed
+from .dense import Masked
+from .sparse import Listed
 
 # All pairs meet the whole tensor at once while their partial products are few, or no
 # more than this many times the tensor's size.

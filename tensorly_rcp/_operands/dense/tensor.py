@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._backend import (
+from ..._backend import (
     Array,
     cast,
     compiled,
@@ -21,8 +21,8 @@ from .._backend import (
     traceable,
     transpose_result,
 )
-from .._linalg import Factors, adjoint, conj, double, khatri_rao
-from .blocks import Blocked, Kernel, Totals, Window, block_shape, windows
+from ..._linalg import Factors, adjoint, conj, double, khatri_rao
+from ..blocks import Blocked, Kernel, Totals, Window, block_shape, windows
 
 #: Entries in a block that stays in cache between being built and being summed.
 _CACHE_ENTRIES = 2**18

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import tensorly as tl
 
-from .._backend import Array, adopt, compiled, contiguous, sparse_product, traceable
-from .._linalg import adjoint, constant, gram, overlaps
-from . import positions
-from .base import Operand
-from .positions import Coords
-from .remainder import Remainder
-from .sparse import Sparse
+from ..._backend import Array, adopt, compiled, contiguous, sparse_product, traceable
+from ..._linalg import adjoint, constant, gram, overlaps
+from ..base import Operand
+from ..remainder import Remainder
+from . import indexing
+from .indexing import Coords
+from .tensor import Sparse
 
 
 @traceable
@@ -58,14 +58,14 @@ def _of_entries(
     data: Sparse, coords: Coords, values: np.ndarray, mode: int, hidden: float
 ) -> Gram:
     others = [other for other in data.axes if other != mode]
-    key = positions.keys([coords[m] for m in others], [data.shape[m] for m in others])
-    order = positions.sorting(key)
-    new, rows, values = positions.firsts(key[order]), coords[mode][order], values[order]
+    key = indexing.keys([coords[m] for m in others], [data.shape[m] for m in others])
+    order = indexing.sorting(key)
+    new, rows, values = indexing.firsts(key[order]), coords[mode][order], values[order]
     alone = new & np.append(new[1:], True)[: len(new)]
     squares = np.abs(values) ** 2 * (alone - hidden)
     diagonal = constant(np.bincount(rows, squares, data.shape[mode]), data.like)
     new, rows, values = new[~alone], rows[~alone], values[~alone]
-    columns = positions.compact(np.cumsum(new) - 1, len(new))
+    columns = indexing.compact(np.cumsum(new) - 1, len(new))
     cuts = np.unique(np.searchsorted(columns, columns[:: data.room.piece]))
     runs = [slice(*ends) for ends in itertools.pairwise([*cuts, len(columns)])]
     pieces = [(values[run], rows[run], columns[run] - columns[run][0]) for run in runs]

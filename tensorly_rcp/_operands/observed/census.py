@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._backend import Array, cast, contiguous, dtype_name, squared_norm
-from .._linalg import Factors, constant
-from .base import Operand
-from .blocks import Blocked, Shares, Window
-from .dense import Dense
-from .listed import Listed
-from .masked import Masked
+from ..._backend import Array, cast, contiguous, dtype_name, squared_norm
+from ..._linalg import Factors, constant
+from ..base import Operand
+from ..blocks import Blocked, Shares, Window
+from ..dense.tensor import Dense
+from .dense import Masked
+from .sparse import Listed
 
 
 class Census(NamedTuple):

@@ -8,24 +8,12 @@ from typing import Protocol
 
 import numpy as np
 
-from .._backend import use
-from .._linalg import Factors
-from .base import Blend, Operand
-from .blocks import (
-    Kernel,
-    Totals,
-    Window,
-    restrict,
-    shifted,
-    windows,
-)
-from .dense import Dense
-from .entries import (
-    Entries,
-    as_masked,
-    checked_norm,
-    rescaled,
-)
+from ..._backend import use
+from ..._linalg import Factors
+from ..base import Blend, Operand
+from ..blocks import Kernel, Totals, Window, restrict, shifted, windows
+from ..dense.tensor import Dense
+from ..loading import Entries, as_masked, checked_norm, rescaled
 
 
 class Readable(Protocol):

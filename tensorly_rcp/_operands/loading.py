@@ -17,8 +17,8 @@ from .._backend import (
     storage_order,
     to_host,
 )
-from .dense import Dense
-from .masked import Masked
+from .dense.tensor import Dense
+from .observed.dense import Masked
 
 Entries = Dense | Masked
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import tensorly as tl
 
-from .._backend import Array, cast, compiled, dtype_name, squared_norm, traceable
-from .._linalg import Factors
-from .base import Blend
-from .blocks import Window
-from .dense import Dense, InMemory
+from ..._backend import Array, cast, compiled, dtype_name, squared_norm, traceable
+from ..._linalg import Factors
+from ..base import Blend
+from ..blocks import Window
+from ..dense.tensor import Dense, InMemory
 
 
 @traceable

@@ -11,26 +11,13 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._backend import Array, adopt, cast, compiled, dtype_name
-from .._linalg import Factors, conj, constant, double, khatri_rao
-from .._progress import progress
-from .base import Blend
-from .blocks import (
-    Blocked,
-    Kernel,
-    Shares,
-    Totals,
-    Window,
-    block_shape,
-    restrict,
-)
-from .dense import Dense, contract_rows
-from .entries import (
-    Entries,
-    check_weights,
-    scale_for,
-    values_of,
-)
+from ..._backend import Array, adopt, cast, compiled, dtype_name
+from ..._linalg import Factors, conj, constant, double, khatri_rao
+from ..._progress import progress
+from ..base import Blend
+from ..blocks import Blocked, Kernel, Shares, Totals, Window, block_shape, restrict
+from ..dense.tensor import Dense, contract_rows
+from ..loading import Entries, check_weights, scale_for, values_of
 from .reader import Readable, Reader, Views
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import tensorly as tl
 
-from .._backend import (
+from ..._backend import (
     Array,
     adopt,
     compiled,
@@ -21,8 +21,8 @@ from .._backend import (
     to_host,
     traceable,
 )
-from .._linalg import constant
-from .positions import Coords, compact, firsts
+from ..._linalg import constant
+from .indexing import Coords, compact, firsts
 
 
 @traceable

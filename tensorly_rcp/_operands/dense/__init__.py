@@ -1,0 +1,1 @@
+"""Tensors in memory, whole or as a core with bases."""

@@ -1,0 +1,1 @@
+"""Tensors that are known by their stored entries; all others are zero."""
