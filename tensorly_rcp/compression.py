@@ -7,7 +7,7 @@ from typing import Any
 from . import _backend
 from ._compress import compress_operand
 from ._compress import plan as planning
-from ._input import arguments as check
+from ._input.arguments import checks as check
 from ._input.source import open_source
 from ._progress import progress
 from .result import CompressedTensor, compressed_tensor

@@ -8,7 +8,7 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 from . import _backend
-from ._input import arguments as check
+from ._input.arguments import checks as check
 
 __all__ = ["low_rank", "toy_video"]
 

@@ -7,7 +7,7 @@ from . import _backend
 from ._fit import fit
 from ._fit.options import check_options, read_keywords
 from ._fit.output import warn_of_cancellation
-from ._input import arguments as check
+from ._input.arguments import checks as check
 from ._input.source import open_source
 from .result import Report, labelled
 

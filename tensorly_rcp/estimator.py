@@ -14,8 +14,8 @@ import tensorly as tl
 
 from . import _backend
 from ._fit.options import KEYWORDS, Keywords, read_keywords
-from ._input import arguments as check
-from ._input import keywords
+from ._input.arguments import checks as check
+from ._input.arguments import keywords
 from ._input.missing import not_nan
 from .decomposition import randomized_parafac
 from .projection import penalized_scores

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._input import arguments as check
+from ._input.arguments import checks as check
 from ._model.labels import Label, labels_of
 from .result import RandomizedCPTensor
 from .selection import RankSweep

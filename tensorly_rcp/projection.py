@@ -10,9 +10,9 @@ from scipy.optimize import nnls
 
 from . import _backend
 from ._backend import Array, cast, compiled, dtype_name, to_host
-from ._input import arguments as check
 from ._input import budget as memory
 from ._input.alignment import check_labels
+from ._input.arguments import checks as check
 from ._input.source import Source, open_source
 from ._linalg import TINY, Factors, conj, constant, gram, hadamard
 from ._model.labels import labels_of

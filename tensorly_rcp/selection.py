@@ -13,7 +13,7 @@ from ._compress.policy import SMALL
 from ._fit import Fitted, fit
 from ._fit.assembly import from_cp
 from ._fit.options import Keywords, Options, check_options, read_keywords
-from ._input import arguments as check
+from ._input.arguments import checks as check
 from ._input.source import Source, open_source
 from ._rank import diagnostics, validation
 from ._rank.suggestion import Evidence, suggest_rank

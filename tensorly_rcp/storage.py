@@ -9,7 +9,7 @@ from tensorly.cp_tensor import CPTensor
 from . import _backend
 from ._files import format as file_format
 from ._files.writing import replacing
-from ._input import arguments as check
+from ._input.arguments import checks as check
 from ._model.labels import labels_of
 from .result import RandomizedCPTensor, Report, labelled
 

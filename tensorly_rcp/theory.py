@@ -7,7 +7,7 @@ from typing import Any
 import tensorly as tl
 
 from . import _backend
-from ._input import arguments as check
+from ._input.arguments import checks as check
 from ._input.source import open_source
 from ._operands.loading import in_safe_range, to_entries, values_of
 

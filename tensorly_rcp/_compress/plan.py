@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._input import arguments as check
 from .._input import budget as memory
+from .._input.arguments import checks as check
 from .._input.source import Source
 from .._operands.base import Operand
 from . import policy

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._compress.plan import Plan, make_plan
-from .._input import arguments as check
 from .._input import budget as memory
 from .._input.alignment import check_labels
-from .._input.keywords import translate
+from .._input.arguments import checks as check
+from .._input.arguments.keywords import translate
 from .._input.source import Source
 from .._model.labels import labels_of
 from .._solvers import METHODS, Method

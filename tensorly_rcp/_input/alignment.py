@@ -7,7 +7,7 @@ from numbers import Number
 import numpy as np
 
 from .._model.labels import Labels
-from .containers import Container
+from .containers.base import Container
 
 _PLAIN = (Number, np.generic, str, bytes, date, time, timedelta)
 # Two ways to compute one grid, such as i / 10 and i · 0.1, differ by up to so many

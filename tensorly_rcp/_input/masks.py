@@ -13,8 +13,8 @@ from .._backend import to_host
 from .._operands.blocks import Window
 from .._operands.loading import Entries, to_entries, working_dtype
 from .alignment import aligned
-from .containers import Container
-from .recognize import open_container
+from .containers.base import Container
+from .containers.recognize import open_container
 from .subset import Subset
 
 

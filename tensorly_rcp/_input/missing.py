@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._operands.blocks import Window
-from .containers import Container, DaskArray
-from .recognize import open_container
+from .containers.base import Container, DaskArray
+from .containers.recognize import open_container
 
 
 def not_nan(tensor: Any) -> Any:

@@ -20,10 +20,10 @@ from .._operands.streamed.reader import Kept, Reader
 from .._operands.streamed.tensor import Streamed
 from ..result import CompressedTensor
 from . import budget as memory
-from . import listing
-from .containers import DaskArray
+from .containers.base import DaskArray
+from .containers.recognize import open_container
+from .loading import sparse
 from .masks import Mask, Observations, open_mask
-from .recognize import open_container
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Source:
     @property
     def is_sparse(self) -> bool:
         """Whether the operand will be a list of entries."""
-        return not self.is_compressed and listing.stays_sparse(self.tensor, self.mask)
+        return not self.is_compressed and sparse.stays_sparse(self.tensor, self.mask)
 
     def load(
         self, needs: memory.Needs, verbose: bool = False, once: bool = False
@@ -69,7 +69,7 @@ class Source:
         data = Observations(self.tensor, self.mask, self.dtype)
         if self.is_sparse:
             return self._sparse(data, needs, verbose)
-        listing.check_zeros_can_be_read(self.tensor, self.mask)
+        sparse.check_zeros_can_be_read(self.tensor, self.mask)
         budget = self.budget
         if self.tensor.is_sparse:
             # Its blocks are dense, and so are not in memory yet.
@@ -89,12 +89,12 @@ class Source:
         self, data: Observations, needs: memory.Needs, verbose: bool
     ) -> Operand:
         if isinstance(self.tensor, DaskArray):
-            from .sparse_chunks import on_cluster
+            from .loading.sparse_chunks import on_cluster
 
             budget = self.budget or memory.DEFAULT_BUDGET
             return on_cluster(data, self.backend, needs, budget, verbose)
         device = self.tensor.array if native_backend(self.tensor.array) else None
-        return listing.load(data, needs, self.budget, device)
+        return sparse.load(data, needs, self.budget, device)
 
     def _streamed(
         self,
@@ -115,7 +115,7 @@ class Source:
         streamed: Streamed
         if lazy:
             from .._operands.streamed.cluster import DaskStreamed
-            from .chunks import split
+            from .loading.chunks import split
 
             streamed = DaskStreamed(data, reader, verbose, *split(data, sharing.keeps))
         else:
@@ -152,7 +152,7 @@ def open_source(
     data = open_container(tensor, "tensor")
     dtype, shape = working_dtype(data.array), _checked_shape(data.shape)
     mask = None if mask is None else open_mask(mask, data)
-    listed = listing.stays_sparse(data, mask) and not isinstance(data, DaskArray)
+    listed = sparse.stays_sparse(data, mask) and not isinstance(data, DaskArray)
     budget = budget or (None if data.in_memory or listed else memory.DEFAULT_BUDGET)
     backend, gaps = backend_for(data.array), mask is not None or data.may_hide
     named = data.labels and all(label.name is not None for label in data.labels)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._compress.plan import needs_of_list
-from ..._input.gathering import gathered
+from ..._input.loading.few_observed import gathered
 from ..._operands.base import Operand
 from ..._operands.observed.census import Census, survey
 from .. import policy

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend import Array, most_pieces
-from .._operands.loading import check_weights, peak_norm, scale_for
-from .._operands.observed.sparse import Listed
-from .._operands.sparse import indexing
-from .._operands.sparse.indexing import Coords
-from .._operands.sparse.tensor import Room, Sparse
-from . import budget as memory
-from .containers import Container, DaskArray
-from .masks import Mask, Observations, checked_weights
-from .sparse import SparseArray
+from ..._backend import Array, most_pieces
+from ..._operands.loading import check_weights, peak_norm, scale_for
+from ..._operands.observed.sparse import Listed
+from ..._operands.sparse import indexing
+from ..._operands.sparse.indexing import Coords
+from ..._operands.sparse.tensor import Room, Sparse
+from .. import budget as memory
+from ..containers.base import Container, DaskArray
+from ..containers.sparse import SparseArray
+from ..masks import Mask, Observations, checked_weights
 
 # Numbers in one partial product of a piece: a few of these fit the cache together.
 _PIECE = 2**17

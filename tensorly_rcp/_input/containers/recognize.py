@@ -4,17 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import native_backend, reshapable, to_host
-from .._model.labels import Label, Labels
-from .._operands.blocks import whole
-from .containers import (
-    Container,
-    DaskArray,
-    NetCDFVariable,
-    Strided,
-    UnloadedVariable,
-    is_a,
-)
+from ..._backend import native_backend, reshapable, to_host
+from ..._model.labels import Label, Labels
+from ..._operands.blocks import whole
+from .base import Container, DaskArray, NetCDFVariable, Strided, UnloadedVariable, is_a
 from .sparse import open_sparse
 
 _SCALAR = (int, float, complex, np.generic)

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend import dtype_name, to_host
-from .._operands.base import Operand
-from .._operands.blocks import Shares, Window, whole
-from .._operands.observed.dense import Masked
-from .._operands.observed.sparse import Listed
-from .._operands.sparse import indexing
-from .._operands.streamed.tensor import Streamed
-from . import budget as memory
-from .listing import room_for
+from ..._backend import dtype_name, to_host
+from ..._operands.base import Operand
+from ..._operands.blocks import Shares, Window, whole
+from ..._operands.observed.dense import Masked
+from ..._operands.observed.sparse import Listed
+from ..._operands.sparse import indexing
+from ..._operands.streamed.tensor import Streamed
+from .. import budget as memory
+from .sparse import room_for
 
 
 def gathered(

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import validate_cp_rank
 
-from .._backend import to_host
-from .._operands.loading import working_dtype
+from ..._backend import to_host
+from ..._operands.loading import working_dtype
 
 
 def is_auto(value: object) -> bool:

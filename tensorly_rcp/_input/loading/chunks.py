@@ -9,11 +9,11 @@ import numpy as np
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
-from .._operands.blocks import Window
-from .._operands.streamed.cluster import Chunk
-from .containers import DaskArray
-from .masks import Mask, Observations
-from .recognize import open_container
+from ..._operands.blocks import Window
+from ..._operands.streamed.cluster import Chunk
+from ..containers.base import DaskArray
+from ..containers.recognize import open_container
+from ..masks import Mask, Observations
 
 
 def split(data: Observations, keep: bool) -> tuple[dict[Any, Any], list[Chunk]]:

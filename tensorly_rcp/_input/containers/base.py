@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import native_backend, storage_order
-from .._model.labels import Labels
-from .._operands.blocks import Window, describe, shifted, whole
+from ..._backend import native_backend, storage_order
+from ..._model.labels import Labels
+from ..._operands.blocks import Window, describe, shifted, whole
 
 
 def is_a(value: object, module: str, *kinds: str) -> bool:

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import use
-from .._operands.base import Operand
-from .._operands.blocks import Kernel, Shares, Totals, Window, shifted, whole
-from .._operands.loading import peak_norm
-from .._operands.streamed.cluster import DaskStreamed
-from .._operands.streamed.reader import Reader
-from . import budget as memory
-from . import listing
+from ..._backend import use
+from ..._operands.base import Operand
+from ..._operands.blocks import Kernel, Shares, Totals, Window, shifted, whole
+from ..._operands.loading import peak_norm
+from ..._operands.streamed.cluster import DaskStreamed
+from ..._operands.streamed.reader import Reader
+from .. import budget as memory
+from ..masks import Observations
+from . import sparse
 from .chunks import split
-from .masks import Observations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,11 +35,11 @@ class SparseReader(Reader):
     ) -> Totals:
         totals, window = Totals(first), shifted(whole(part.shape), origin)
         with use(self.backend), np.errstate(all="ignore"):
-            listed = listing.observations(part, origin)
+            listed = sparse.observations(part, origin)
             if self.scale is None:
                 totals.norm = peak_norm(listed[1])
-            room = listing.room_for(part.shape, 0, self.needs, self.numbers)
-            block = listing.operand_of(*listed, part.shape, self.scale or 1, room, None)
+            room = sparse.room_for(part.shape, 0, self.needs, self.numbers)
+            block = sparse.operand_of(*listed, part.shape, self.scale or 1, room, None)
             totals.add(kernel(self.as_seen(block, window, totals), window))
         return totals
 

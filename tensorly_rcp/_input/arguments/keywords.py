@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from . import arguments as check
+from . import checks as check
 
 Given: TypeAlias = dict[str, Any]
 #: From a keyword's name and value, and our keywords so far, to changes in those.

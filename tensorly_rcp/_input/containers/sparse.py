@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Listing, adopt, native_backend, native_listing, to_host, use
-from .._model.labels import Labels
-from .._operands.blocks import Window
-from .._operands.loading import working_dtype
-from .._operands.sparse import indexing
-from .containers import Container, is_a
+from ..._backend import Listing, adopt, native_backend, native_listing, to_host, use
+from ..._model.labels import Labels
+from ..._operands.blocks import Window
+from ..._operands.loading import working_dtype
+from ..._operands.sparse import indexing
+from .base import Container, is_a
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,0 +1,1 @@
+"""Checks on single arguments, and the keywords of TensorLy."""

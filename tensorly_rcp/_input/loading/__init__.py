@@ -1,0 +1,1 @@
+"""Make operands of containers that are sparse, or chunked by Dask."""
