@@ -18,10 +18,10 @@ from ._linalg import TINY, Factors, conj, constant, gram, hadamard
 from ._model.labels import labels_of
 from ._operands.blocks import Blocked, Shares, Window, restrict
 from ._operands.dense.tensor import Dense
-from ._operands.loading import Entries
-from ._operands.observed.census import check_coverage, slice_counts
+from ._operands.loading import Block
+from ._operands.observed.census import check_observed, slice_counts
 from ._operands.observed.dense import Masked
-from ._operands.observed.sparse import Listed
+from ._operands.observed.sparse import SparseMasked
 from ._operands.observed.weighted import Weighted
 from ._solvers.loop import EXACT
 from .result import require_representable
@@ -170,7 +170,7 @@ def _normal_equations(
     """A stack of Gram matrices (one for all samples, or one each) and the MTTKRP."""
     product, *gaps = data.sum_blocks(partial(_shares, factors, mode), "project")
     if gaps:
-        check_coverage({mode: gaps[1]})
+        check_observed({mode: gaps[1]})
         grams = constant(np.moveaxis(gaps[0], 2, 0), data.like)
     else:
         grams = _shared_gram(factors, mode)[None]
@@ -182,10 +182,10 @@ def _shared_gram(factors: Factors, mode: int) -> Array:
 
 
 def _shares(
-    factors: Factors, mode: int, block: Entries | Listed, window: Window
+    factors: Factors, mode: int, block: Block | SparseMasked, window: Window
 ) -> Shares:
     factors, start = restrict(factors, window), window[mode].start
-    if isinstance(block, Listed):
+    if isinstance(block, SparseMasked):
         product, grams = _listed_equations(block, factors, mode)
         counts = slice_counts(block, window, mode)
         return [(product, (0, start)), (grams, (0, 0, start)), counts]
@@ -202,7 +202,7 @@ def _shares(
 
 @compiled("mode")
 def _listed_equations(
-    block: Listed, factors: Factors, mode: int
+    block: SparseMasked, factors: Factors, mode: int
 ) -> tuple[Array, Array]:
     _, product, grams = next(Weighted.of(block).equations(factors, [mode]))
     return product, tl.transpose(grams, (1, 2, 0))

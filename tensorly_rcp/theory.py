@@ -9,7 +9,7 @@ import tensorly as tl
 from . import _backend
 from ._input.arguments import checks as check
 from ._input.source import open_source
-from ._operands.loading import in_safe_range, to_entries, values_of
+from ._operands.loading import in_safe_range, to_block, values_of
 
 
 def error_bound(tensor: Any, rank: int, n_oversamples: int) -> float:
@@ -54,9 +54,7 @@ def error_bound(tensor: Any, rank: int, n_oversamples: int) -> float:
             "tensor must be real and fully observed for the bound to hold."
         )
     with _backend.use(source.backend):
-        data = values_of(
-            in_safe_range(to_entries(source.tensor.array, None, "float64"))
-        )
+        data = values_of(in_safe_range(to_block(source.tensor.array, None, "float64")))
         tail = 0.0
         for mode in range(len(data.shape)):
             values = tl.svd(data.unfold(mode), full_matrices=False)[1]

@@ -16,4 +16,4 @@ from .arrays import (
     to_host,
 )
 from .compilation import compiled, repeat, traceable, transpose_result
-from .sparse import Listing, most_pieces, native_listing, sparse_product, take_rows
+from .sparse import Entries, most_pieces, native_entries, sparse_product, take_rows

@@ -109,7 +109,7 @@ def sparse_product(
     return total.at[rows].add(terms, mode="promise_in_bounds")
 
 
-def listing(array: Any) -> tuple[list[np.ndarray], Array]:
+def entries(array: Any) -> tuple[list[np.ndarray], Array]:
     if not hasattr(array, "n_batch"):
         raise TypeError(f"JAX's {type(array).__name__} is not supported; use BCOO.")
     with own_settings():

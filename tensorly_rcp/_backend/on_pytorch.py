@@ -97,7 +97,7 @@ def sparse_product(
     return total.index_add_(0, rows.long(), terms)
 
 
-def listing(array: Array) -> tuple[list[np.ndarray], Array]:
+def entries(array: Array) -> tuple[list[np.ndarray], Array]:
     array = array.detach()
     array = array if array.layout == torch.sparse_coo else array.to_sparse_coo()
     # Coalescing first would hide an index that is out of range.

@@ -8,7 +8,7 @@ import tensorly as tl
 from .active import Array, specifics
 
 
-class Listing(NamedTuple):
+class Entries(NamedTuple):
     """What a sparse array stores, as it stores it."""
 
     #: One array of indices per mode.
@@ -43,10 +43,10 @@ def most_pieces() -> int:
     return specifics(tl.get_backend()).MOST_PIECES
 
 
-def native_listing(array: object) -> Listing | None:
+def native_entries(array: object) -> Entries | None:
     """The entries of a sparse torch or JAX array; None for anything else."""
     if "sparse" in str(getattr(array, "layout", "")):
-        return Listing(*specifics("pytorch").listing(array))
+        return Entries(*specifics("pytorch").entries(array))
     if type(array).__module__.startswith("jax.experimental.sparse"):
-        return Listing(*specifics("jax").listing(array))
+        return Entries(*specifics("jax").entries(array))
     return None

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend import to_host
 from .._operands.blocks import Window
-from .._operands.loading import Entries, to_entries, working_dtype
+from .._operands.loading import Block, to_block, working_dtype
 from .alignment import aligned
 from .containers.base import Container
 from .containers.recognize import open_container
@@ -88,13 +88,13 @@ class Observations:
     def shape(self) -> tuple[int, ...]:
         return self.tensor.shape
 
-    def read(self, window: Window, axes: tuple[int, ...] | None = None) -> Entries:
+    def read(self, window: Window, axes: tuple[int, ...] | None = None) -> Block:
         """A block stored in the order `axes`: Dense, unless it has gaps or weights."""
         values, hidden = self.tensor.read(window)
         weights = None if self.mask is None else self.mask.read(window)
         if hidden is not None:
             weights = ~hidden if weights is None else weights * ~hidden
         if weights is None or (weights.dtype == bool and weights.all()):
-            return to_entries(values, None, self.dtype, axes)
+            return to_block(values, None, self.dtype, axes)
         weights = np.broadcast_to(weights, tuple(values.shape))
-        return to_entries(values, weights, self.dtype, axes)
+        return to_block(values, weights, self.dtype, axes)

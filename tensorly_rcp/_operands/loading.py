@@ -20,7 +20,7 @@ from .._backend import (
 from .dense.tensor import Dense
 from .observed.dense import Masked
 
-Entries = Dense | Masked
+Block = Dense | Masked
 
 # Norms within 2**±n can be squared, and products of them formed, without leaving
 # the range of the type.
@@ -55,9 +55,9 @@ def to_backend(
     return Dense(adopt(stored, like), axes)
 
 
-def to_entries(
+def to_block(
     raw: Any, mask: Any, dtype: str, axes: tuple[int, ...] | None = None
-) -> Entries:
+) -> Block:
     """Wrap raw entries, and any Booleans or weights. Hidden values are dropped."""
     values = to_backend(raw, dtype, axes or storage_order(raw))
     if mask is None:
@@ -70,28 +70,28 @@ def to_entries(
     return Masked(Dense(cast(kept, dtype), values.axes), observed)
 
 
-def as_masked(entries: Entries) -> Masked:
-    if isinstance(entries, Masked):
-        return entries
-    everything = adopt(np.ones(entries.array.shape, bool), entries.like)
-    return Masked(entries, Dense(everything, entries.axes))
+def as_masked(block: Block) -> Masked:
+    if isinstance(block, Masked):
+        return block
+    everything = adopt(np.ones(block.array.shape, bool), block.like)
+    return Masked(block, Dense(everything, block.axes))
 
 
-def values_of(entries: Entries) -> Dense:
-    return entries.values if isinstance(entries, Masked) else entries
+def values_of(block: Block) -> Dense:
+    return block.values if isinstance(block, Masked) else block
 
 
-def checked_norm(entries: Entries, origin: Sequence[int] | None = None) -> float:
+def checked_norm(block: Block, origin: Sequence[int] | None = None) -> float:
     """The norm, at any magnitude. NaN and infinity are refused.
 
     `origin` is the position of a block within its tensor.
     """
-    values = values_of(entries)
+    values = values_of(block)
     energy = values.energy
     if 0 < energy < math.inf and scale_for(math.sqrt(energy), values.array) == 1:
         return math.sqrt(energy)
     host = to_host(values.tensor())
-    _require_finite(host, origin, entries.has_gaps)
+    _require_finite(host, origin, block.has_gaps)
     return peak_norm(host)
 
 
@@ -131,15 +131,15 @@ def scale_for(norm: float, like: Array) -> float:
     return _even_power(norm)
 
 
-def rescaled(entries: Entries, scale: float) -> Entries:
+def rescaled(block: Block, scale: float) -> Block:
     """Divide by a power of two, which is exact. Copies unless `scale` is 1."""
     if scale == 1:
-        return entries
-    if isinstance(entries, Masked):
-        return Masked(values_of(rescaled(entries.values, scale)), entries.observed)
+        return block
+    if isinstance(block, Masked):
+        return Masked(values_of(rescaled(block.values, scale)), block.observed)
     # In two steps, because the scale itself may not fit the array's type.
     half = 1 / math.sqrt(scale)
-    return Dense(entries.array * half * half, entries.axes, scale)
+    return Dense(block.array * half * half, block.axes, scale)
 
 
 def check_weights(energy: float, norm: float, like: Array) -> None:
@@ -152,9 +152,9 @@ def check_weights(energy: float, norm: float, like: Array) -> None:
         )
 
 
-def in_safe_range(entries: Entries) -> Entries:
-    norm = checked_norm(entries)
-    entries = rescaled(entries, scale_for(norm, entries.like))
+def in_safe_range(block: Block) -> Block:
+    norm = checked_norm(block)
+    block = rescaled(block, scale_for(norm, block.like))
     with np.errstate(all="ignore"):
-        check_weights(entries.energy, norm / entries.scale, entries.like)
-    return entries
+        check_weights(block.energy, norm / block.scale, block.like)
+    return block

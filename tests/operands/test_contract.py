@@ -13,7 +13,7 @@ from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.blocks import block_shape, windows
 from tensorly_rcp._operands.dense.compressed import Compressed
 from tensorly_rcp._operands.dense.tensor import Dense
-from tensorly_rcp._operands.loading import to_entries
+from tensorly_rcp._operands.loading import to_block
 from tensorly_rcp._operands.remainder import Remainder
 from tensorly_rcp._operands.sparse.tensor import Room, Sparse
 from tests.helpers import full, host, planted, random_mask
@@ -50,7 +50,7 @@ def make(kind, tensor, backend):
         tensor = tensor * random_mask(SHAPE, 0.7)
         tensor[0] = 0
         return sparse_operand(kind, tensor), tensor
-    dense = to_entries(tensor, None, dtype, (2, 0, 3, 1))
+    dense = to_block(tensor, None, dtype, (2, 0, 3, 1))
     if kind == "compressed":
         basis = np.linalg.qr(planted((9, 5), 5, dtype=tensor.dtype)[0])[0]
         operand = Compressed(dense, (adopt(basis), None, None, None), 0.0)
@@ -64,7 +64,7 @@ def make(kind, tensor, backend):
             random_mask(SHAPE),
             planted(SHAPE, 2, seed=5, dtype=tensor.dtype)[1],
         )
-        operand = to_entries(tensor, mask, dtype).filled(rows(model))
+        operand = to_block(tensor, mask, dtype).filled(rows(model))
         return operand, np.where(mask, tensor, full(model))
     return dense, tensor
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._compress.plan import needs_of_list
-from ..._input.loading.few_observed import gathered
+from ..._input.loading.few_observed import as_sparse
 from ..._operands.base import Operand
 from ..._operands.observed.census import Census, survey
 from .. import policy
@@ -41,4 +41,4 @@ def _listed_if_few(data: Operand, options: Options, census: Census) -> Operand:
     most = int(2 * census.observed * data.size) + 1
     itemsize = np.result_type(options.dtype, float).itemsize
     needs = needs_of_list(data.shape, plan, options.rank, itemsize, gaps=True)
-    return gathered(data, most, needs, options.budget)
+    return as_sparse(data, most, needs, options.budget)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Listing, adopt, native_backend, native_listing, to_host, use
+from ..._backend import Entries, adopt, native_backend, native_entries, to_host, use
 from ..._model.labels import Labels
 from ..._operands.blocks import Window
 from ..._operands.loading import working_dtype
@@ -32,7 +32,7 @@ class SparseArray(Container):
         return tuple(range(len(self.lengths)))
 
     @functools.cached_property
-    def entries(self) -> Listing:
+    def entries(self) -> Entries:
         """On the host and in ascending order, with duplicates summed."""
         values = to_host(self.array)
         key = indexing.keys(self.coords, self.lengths)
@@ -44,13 +44,13 @@ class SparseArray(Container):
             wide = bool if values.dtype == bool else np.result_type(values, float)
             values = np.add.reduceat(values, starts, dtype=wide)
             coords = [index[starts] for index in coords]
-        return Listing(coords, values)
+        return Entries(coords, values)
 
-    def distinct(self) -> Listing:
+    def distinct(self) -> Entries:
         """The same in any order, which spares the sorting if there is no duplicate."""
         if indexing.distinct(self.coords, self.lengths) < len(self.array):
             return self.entries
-        return Listing(self.coords, to_host(self.array))
+        return Entries(self.coords, to_host(self.array))
 
     def part(self, window: Window) -> "SparseArray":
         coords, values = self.entries
@@ -77,24 +77,24 @@ class SparseArray(Container):
 
 def open_sparse(value: Any, name: str, labels: Labels | None) -> SparseArray | None:
     """The adapter for `value`; None if it is no sparse array."""
-    listing = native_listing(value) or _listing(value, name)
-    if listing is None:
+    stored = native_entries(value) or _stored(value, name)
+    if stored is None:
         return None
-    working_dtype(listing.values, name)
+    working_dtype(stored.values, name)
     shape = tuple(int(length) for length in value.shape)
-    if len(listing.coords) != len(shape) or not shape:
+    if len(stored.coords) != len(shape) or not shape:
         raise ValueError(f"{name} has shape {shape}; give it one index per mode.")
     coords = [
         _checked(index, mode, shape[mode], name)
-        for mode, index in enumerate(listing.coords)
+        for mode, index in enumerate(stored.coords)
     ]
-    return SparseArray(listing.values, name, labels, coords=coords, lengths=shape)
+    return SparseArray(stored.values, name, labels, coords=coords, lengths=shape)
 
 
-def _listing(value: Any, name: str) -> Listing | None:
+def _stored(value: Any, name: str) -> Entries | None:
     if is_a(value, "scipy.sparse", "sparray", "spmatrix"):
         listed = value.tocoo()
-        return Listing(list(listed.coords), listed.data)
+        return Entries(list(listed.coords), listed.data)
     if is_a(value, "sparse", "SparseArray"):
         if value.fill_value != 0:
             raise ValueError(
@@ -103,10 +103,10 @@ def _listing(value: Any, name: str) -> Listing | None:
                 "sparse mask; if none is, pass no mask."
             )
         listed = value.asformat("coo")
-        return Listing(list(listed.coords), listed.data)
+        return Entries(list(listed.coords), listed.data)
     if is_a(value, "pyttb", "sptensor"):
         subs = value.subs.reshape(-1, len(value.shape))
-        return Listing(list(subs.T), value.vals.reshape(-1))
+        return Entries(list(subs.T), value.vals.reshape(-1))
     return None
 
 

@@ -8,14 +8,14 @@ from ..._backend import dtype_name, to_host
 from ..._operands.base import Operand
 from ..._operands.blocks import Shares, Window, whole
 from ..._operands.observed.dense import Masked
-from ..._operands.observed.sparse import Listed
+from ..._operands.observed.sparse import SparseMasked
 from ..._operands.sparse import indexing
 from ..._operands.streamed.tensor import Streamed
 from .. import budget as memory
 from .sparse import room_for
 
 
-def gathered(
+def as_sparse(
     data: Operand, most: int, needs: memory.Needs, budget: int | None
 ) -> Operand:
     """The data as a list; or as it is, if that exceeds `most` entries or the budget."""
@@ -39,10 +39,10 @@ def gathered(
     coords = list(map(indexing.compact, indices, data.shape))
     numbers = None if budget is None else (budget - held.resident) // wide.itemsize
     room = room_for(data.shape, len(values), needs, numbers)
-    listed = Listed.of(
+    entries = SparseMasked.of(
         coords, values.astype(wide), weights.astype(float), data.shape, room, data.like
     )
-    return replace(listed, scale=data.scale)
+    return replace(entries, scale=data.scale)
 
 
 class _Collector:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._backend import Array, most_pieces
 from ..._operands.loading import check_weights, peak_norm, scale_for
-from ..._operands.observed.sparse import Listed
+from ..._operands.observed.sparse import SparseMasked
 from ..._operands.sparse import indexing
 from ..._operands.sparse.indexing import Coords
 from ..._operands.sparse.tensor import Room, Sparse
@@ -66,7 +66,7 @@ def room_for(
 
 def load(
     data: Observations, needs: memory.Needs, budget: int | None, like: Array
-) -> Sparse | Listed:
+) -> Sparse | SparseMasked:
     """The operand for a tensor in memory, checked and in a safe range."""
     coords, values, weights = observations(data, [0] * len(data.shape))
     numbers, itemsize = None, values.itemsize
@@ -94,13 +94,15 @@ def operand_of(
     scale: float,
     room: Room,
     like: Array,
-) -> Sparse | Listed:
+) -> Sparse | SparseMasked:
     if scale != 1:
         # In two steps, because the reciprocal of the scale may overflow.
         values = values / math.sqrt(scale) / math.sqrt(scale)
     if weights is None:
         return replace(Sparse.of(coords, values, shape, room, like), scale=scale)
-    return replace(Listed.of(coords, values, weights, shape, room, like), scale=scale)
+    return replace(
+        SparseMasked.of(coords, values, weights, shape, room, like), scale=scale
+    )
 
 
 def observations(

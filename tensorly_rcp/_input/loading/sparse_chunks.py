@@ -35,11 +35,11 @@ class SparseReader(Reader):
     ) -> Totals:
         totals, window = Totals(first), shifted(whole(part.shape), origin)
         with use(self.backend), np.errstate(all="ignore"):
-            listed = sparse.observations(part, origin)
+            entries = sparse.observations(part, origin)
             if self.scale is None:
-                totals.norm = peak_norm(listed[1])
+                totals.norm = peak_norm(entries[1])
             room = sparse.room_for(part.shape, 0, self.needs, self.numbers)
-            block = sparse.operand_of(*listed, part.shape, self.scale or 1, room, None)
+            block = sparse.operand_of(*entries, part.shape, self.scale or 1, room, None)
             totals.add(kernel(self.as_seen(block, window, totals), window))
         return totals
 

@@ -13,7 +13,7 @@ from ..base import Operand
 from ..blocks import Blocked, Shares, Window
 from ..dense.tensor import Dense
 from .dense import Masked
-from .sparse import Listed
+from .sparse import SparseMasked
 
 
 class Census(NamedTuple):
@@ -42,7 +42,7 @@ def survey(data: Operand, checked: bool = False) -> Census:
         _census, "count"
     )
     if not checked:
-        check_coverage(dict(enumerate(sums)))
+        check_observed(dict(enumerate(sums)))
     first, *others = [np.ones((1, length)) for length in data.shape]
     weight = float(sums[0].sum())
     mean = [constant(row, data.like) for row in (first * total / weight, *others)]
@@ -58,7 +58,7 @@ def survey(data: Operand, checked: bool = False) -> Census:
     return Census(mean, density, observed, poorest, clumped, *unweighted)
 
 
-def check_coverage(counts: dict[int, np.ndarray]) -> None:
+def check_observed(counts: dict[int, np.ndarray]) -> None:
     """Refuse or warn, given the number of observed entries per slice of each mode."""
     for mode, count in counts.items():
         empty = np.flatnonzero(count == 0)
@@ -79,17 +79,17 @@ def check_coverage(counts: dict[int, np.ndarray]) -> None:
 
 
 def slice_counts(
-    block: Masked | Listed, window: Window, mode: int
+    block: Masked | SparseMasked, window: Window, mode: int
 ) -> tuple[object, tuple[int]]:
-    if isinstance(block, Listed):
+    if isinstance(block, SparseMasked):
         return block.slice_weights(mode), (window[mode].start,)
     axes = tuple(axis for axis, other in enumerate(block.axes) if other != mode)
     return tl.sum(block.observed.array, axis=axes), (window[mode].start,)
 
 
-def _census(block: Masked | Listed, window: Window) -> Shares:
+def _census(block: Masked | SparseMasked, window: Window) -> Shares:
     unweighted = (np.array(_unweighted(block)), (0,))
-    if isinstance(block, Listed):
+    if isinstance(block, SparseMasked):
         total, squares = sum(map(tl.sum, block.weighted.values)), block.weights.energy
         steps = [(0.0, 0)] * len(window)
     else:
@@ -101,10 +101,12 @@ def _census(block: Masked | Listed, window: Window) -> Shares:
     return [unweighted, (total, ()), (squares, ()), (np.array(steps), (0, 0)), *sums]
 
 
-def _unweighted(block: Masked | Listed) -> tuple[float, float, float]:
+def _unweighted(block: Masked | SparseMasked) -> tuple[float, float, float]:
     """The number of observed entries, the sum of their log weights, their energy."""
     parts = (
-        block.weights.values if isinstance(block, Listed) else [block.observed.array]
+        block.weights.values
+        if isinstance(block, SparseMasked)
+        else [block.observed.array]
     )
     count = logs = 0.0
     for weights in parts:

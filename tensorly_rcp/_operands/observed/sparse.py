@@ -17,7 +17,7 @@ from ..sparse.tensor import OneBlock, Room, Sparse
 
 @traceable
 @dataclass(frozen=True, eq=False)
-class Listed(OneBlock):
+class SparseMasked(OneBlock):
     """Three sparse tensors with the same positions. All weights are above zero."""
 
     values: Sparse
@@ -36,7 +36,7 @@ class Listed(OneBlock):
         shape: tuple[int, ...],
         room: Room,
         like: Array = None,
-    ) -> "Listed":
+    ) -> "SparseMasked":
         # Both are sorted at once, as the columns of one array.
         both = Sparse.of(coords, np.stack([values, weights], 1), shape, room, like)
         x, w = ([tl.copy(part[:, k]) for part in both.values] for k in (0, 1))
@@ -68,13 +68,13 @@ class Listed(OneBlock):
     ) -> Iterator[tuple[int, Array]]:
         return self.weighted.mttkrps(factors, modes)
 
-    def evened(self) -> "Listed":
+    def evened(self) -> "SparseMasked":
         ones = self.weights.holding([0 * part + 1 for part in self.weights.values])
-        return Listed(self.values, ones, self.values, self.scale)
+        return SparseMasked(self.values, ones, self.values, self.scale)
 
     def slice_weights(self, mode: int) -> np.ndarray:
         """The total weight in each slice."""
-        coords, weights = self.weights.listed()
+        coords, weights = self.weights.entries()
         return np.bincount(coords[mode], weights.real, self.shape[mode]).astype(float)
 
     def residual(self, factors: Factors) -> float:

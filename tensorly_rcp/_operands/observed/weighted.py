@@ -20,7 +20,7 @@ from ..blocks import Blocked, Shares, Window, restrict, whole
 from ..dense.tensor import Dense, squarest_split
 from ..streamed.tensor import Streamed
 from .dense import Masked
-from .sparse import Listed
+from .sparse import SparseMasked
 
 # All pairs meet the whole tensor at once while their partial products are few, or no
 # more than this many times the tensor's size.
@@ -57,14 +57,14 @@ class Weighted(Operand):
     Single precision would not do: a row's two sums cancel where the fit is good.
     """
 
-    entries: Masked | Listed
+    entries: Masked | SparseMasked
     weights: Operand
     weighted: Operand
     density: float
 
     @classmethod
-    def of(cls, entries: Masked | Listed, density: float = 1.0) -> "Weighted":
-        if isinstance(entries, Listed):
+    def of(cls, entries: Masked | SparseMasked, density: float = 1.0) -> "Weighted":
+        if isinstance(entries, SparseMasked):
             return cls(entries, entries.weights, entries.weighted, density)
         values = entries.values.doubled()
         weights = cast(entries.observed.array, dtype_name(values.array))
@@ -156,7 +156,7 @@ class WeightedBlocks(Operand):
 def weighted(data: Operand, density: float, rank: int) -> Operand:
     """The operand for exact sweeps of up to `rank` terms over incomplete data."""
     assert isinstance(data, Blocked)
-    if isinstance(data, Listed):
+    if isinstance(data, SparseMasked):
         return Weighted.of(data, density)
     if isinstance(data, Masked):
         _, rows, columns = squarest_split(tuple(data.like.shape))
@@ -171,7 +171,11 @@ def weighted(data: Operand, density: float, rank: int) -> Operand:
 
 
 def _equation_shares(
-    factors: Factors, mode: int, rows: slice, block: Masked | Listed, window: Window
+    factors: Factors,
+    mode: int,
+    rows: slice,
+    block: Masked | SparseMasked,
+    window: Window,
 ) -> Shares:
     """One block's part of the equations for some `rows` of a mode."""
     span = window[mode]
@@ -190,7 +194,7 @@ def _equation_shares(
 
 @compiled("mode")
 def _block_equations(
-    block: Masked | Listed, factors: Factors, mode: int
+    block: Masked | SparseMasked, factors: Factors, mode: int
 ) -> tuple[Array, Array]:
     data, pairs = Weighted.of(block), list(map(pair_products, factors))
     step = len(pairs[0])

@@ -121,7 +121,7 @@ class Sparse(OneBlock):
         trees = [replace(tree, values=v) for tree, v in zip(self.trees, values)]
         return replace(self, trees=trees)
 
-    def listed(self) -> tuple[list[np.ndarray], np.ndarray]:
+    def entries(self) -> tuple[list[np.ndarray], np.ndarray]:
         """The positions and values, on the host."""
         levels = list(map(np.concatenate, zip(*(t.coords() for t in self.trees))))
         coords = [levels[self.axes.index(mode)] for mode in range(len(levels))]
@@ -186,7 +186,7 @@ class Sparse(OneBlock):
 
     def _merged(self, kept: list[int], others: list[int]) -> "Sparse":
         """The tensor whose first mode runs over all of `kept`."""
-        coords, values = self.listed()
+        coords, values = self.entries()
         lengths = [self.shape[mode] for mode in kept]
         first = np.ravel_multi_index([coords[mode] for mode in kept], lengths)
         rest = [coords[mode] for mode in others] or [np.zeros_like(first)]

@@ -46,7 +46,7 @@ def grams(data: Operand, modes: Sequence[int], hidden: float) -> Iterator[Gram]:
     """
     sparse = data.whole if isinstance(data, Remainder) else data
     assert isinstance(sparse, Sparse)
-    coords, values = sparse.listed()
+    coords, values = sparse.entries()
     for mode in modes:
         matrix = _of_entries(sparse, coords, values, mode, hidden)
         if isinstance(data, Remainder):

@@ -13,14 +13,14 @@ from ..._linalg import Factors
 from ..base import Blend, Operand
 from ..blocks import Kernel, Totals, Window, restrict, shifted, windows
 from ..dense.tensor import Dense
-from ..loading import Entries, as_masked, checked_norm, rescaled
+from ..loading import Block, as_masked, checked_norm, rescaled
 
 
 class Readable(Protocol):
     @property
     def shape(self) -> tuple[int, ...]: ...
 
-    def read(self, window: Window, axes: tuple[int, ...]) -> Entries: ...
+    def read(self, window: Window, axes: tuple[int, ...]) -> Block: ...
 
 
 class Kept:
@@ -28,9 +28,9 @@ class Kept:
 
     def __init__(self, source: Readable) -> None:
         self._source, self.shape = source, source.shape
-        self._blocks: dict[tuple[int, ...], Entries] = {}
+        self._blocks: dict[tuple[int, ...], Block] = {}
 
-    def read(self, window: Window, axes: tuple[int, ...]) -> Entries:
+    def read(self, window: Window, axes: tuple[int, ...]) -> Block:
         corner = tuple(part.start for part in window)
         if corner not in self._blocks:
             # A copy, since the block may be a view of a file or of a reused buffer.
@@ -42,7 +42,7 @@ class Views:
     def __init__(self, tensor: Dense) -> None:
         self._tensor, self.shape = tensor, tensor.shape
 
-    def read(self, window: Window, axes: tuple[int, ...]) -> Entries:
+    def read(self, window: Window, axes: tuple[int, ...]) -> Block:
         return self._tensor.block(window)
 
 
@@ -90,7 +90,7 @@ class Reader:
             blocks = windows(part.shape, self.block, self.axes)
             return any(part.read(window, self.axes).has_gaps for window in blocks)
 
-    def _prepare(self, block: Entries, window: Window, totals: Totals) -> Operand:
+    def _prepare(self, block: Block, window: Window, totals: Totals) -> Operand:
         if self.gaps:
             block = as_masked(block)
         elif block.has_gaps:

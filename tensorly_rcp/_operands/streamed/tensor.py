@@ -17,7 +17,7 @@ from ..._progress import progress
 from ..base import Blend
 from ..blocks import Blocked, Kernel, Shares, Totals, Window, block_shape, restrict
 from ..dense.tensor import Dense, contract_rows
-from ..loading import Entries, check_weights, scale_for, values_of
+from ..loading import Block, check_weights, scale_for, values_of
 from .reader import Readable, Reader, Views
 
 
@@ -166,7 +166,7 @@ class Streamed(Blocked):
 
 
 def _partial_shares(
-    factors: Factors, side: tuple[int, ...], block: Entries, window: Window
+    factors: Factors, side: tuple[int, ...], block: Block, window: Window
 ) -> Shares:
     offset = (0, *(window[mode].start for mode in side))
     return [(_partial(values_of(block), restrict(factors, window), side), offset)]
@@ -187,16 +187,16 @@ def _partial(block: Dense, factors: Factors, side: tuple[int, ...]) -> Array:
 
 
 def mttkrp_shares(
-    factors: Factors, modes: Sequence[int], block: Entries, window: Window
+    factors: Factors, modes: Sequence[int], block: Block, window: Window
 ) -> Shares:
     products = _mttkrps(block, restrict(factors, window), tuple(modes))
     return [(product, (0, window[m].start)) for m, product in zip(modes, products)]
 
 
 @compiled("modes")
-def _mttkrps(block: Entries, factors: Factors, modes: tuple[int, ...]) -> list[Array]:
+def _mttkrps(block: Block, factors: Factors, modes: tuple[int, ...]) -> list[Array]:
     return [product for _, product in block.mttkrps(factors, modes)]
 
 
-def _nothing(block: Entries, window: Window) -> Shares:
+def _nothing(block: Block, window: Window) -> Shares:
     return []
