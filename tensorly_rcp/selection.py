@@ -158,7 +158,7 @@ def _keywords(options: Mapping[str, Any], n_starts: int) -> Keywords:
 def _sparing(source: Source, options: Options) -> Options:
     # Refining every rank would cost many times the one compression.
     costly = math.prod(source.shape) > SMALL
-    plain = not source.may_have_gaps and not options.non_negative
+    plain = not source.may_have_gaps and not any(options.constraints)
     if options.n_refine is None and costly and plain:
         return replace(options, n_refine=0)
     return options

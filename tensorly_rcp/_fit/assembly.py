@@ -35,7 +35,7 @@ def from_cp(cp: CPTensor, options: Options, data: Operand) -> Factors:
 def to_cp(factors: Factors, options: Options, data: Operand) -> CPTensor:
     """The caller's view of a model: its type, units, normalization, order and signs."""
     free, given = options.free_modes, options.start
-    signed = tuple(mode for mode in free if mode not in options.non_negative)
+    signed = tuple(mode for mode in free if not options.constraints[mode])
 
     def as_given(array: np.ndarray) -> Array:
         return adopt(np.array(array, options.dtype), data.like)

@@ -14,8 +14,10 @@ from .._input.arguments.keywords import translate
 from .._input.source import Source
 from .._model.labels import labels_of
 from .._solvers import METHODS, Method
+from .._solvers.constraints import Constraints
 from .._solvers.loop import EXACT
 from . import policy
+from .constraints import check_fixed, read_constraints
 
 INITS = ("auto", "svd", "gevd", "random")
 
@@ -70,7 +72,7 @@ class Options:
     n_iter_max: int
     tol: float | None
     n_refine: int | None
-    non_negative: tuple[int, ...]
+    constraints: Constraints
     fixed_modes: tuple[int, ...]
     l2_reg: float
     stabilize: bool
@@ -114,7 +116,7 @@ class Options:
     def free_modes(self) -> tuple[int, ...]:
         """The modes to update, in order: unconstrained ones settle the signs first."""
         free = [m for m in range(len(self.plan.sizes)) if m not in self.fixed_modes]
-        return tuple(sorted(free, key=lambda mode: mode in self.non_negative))
+        return tuple(sorted(free, key=lambda mode: bool(self.constraints[mode])))
 
 
 def check_options(source: Source, rank: Any, given: Keywords) -> Options:
@@ -144,7 +146,7 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
         n_iter_max=check.count(given.n_iter_max, "n_iter_max"),
         tol=_tolerance(given.tol),
         n_refine=check.count_or_auto(given.n_refine, "n_refine"),
-        non_negative=_non_negative(given.non_negative, source),
+        constraints=read_constraints(vars(given), len(source.shape), source.dtype),
         fixed_modes=fixed,
         l2_reg=check.amount(given.l2_reg, "l2_reg"),
         stabilize=check.flag(given.stabilize, "stabilize"),
@@ -163,12 +165,6 @@ def _tolerance(value: Any) -> float | None:
     if check.is_auto(value):
         return None
     return 0.0 if value is None else check.amount(value, "tol")
-
-
-def _non_negative(value: Any, source: Source) -> tuple[int, ...]:
-    modes = check.flagged_modes(value, "non_negative", len(source.shape))
-    check.real_data(modes, source.dtype)
-    return modes
 
 
 def _start(init: Any, source: Source, rank: int, fixed: Sequence[int]) -> HostModel:
@@ -196,12 +192,9 @@ def _start(init: Any, source: Source, rank: int, fixed: Sequence[int]) -> HostMo
 def _check_combination(options: Options, source: Source) -> None:
     if options.fixed_modes and options.start is None:
         raise ValueError("fixed_modes needs their factors; pass a CP tensor as init.")
-    for mode in set(options.fixed_modes) & set(options.non_negative):
-        if options.start and options.start[1][mode].min() < 0:
-            raise ValueError(
-                f"Mode {mode} is in fixed_modes and non_negative, but its factor in "
-                "init has negative entries; take it out of one of them."
-            )
+    for mode in options.fixed_modes:
+        assert options.start
+        check_fixed(options.constraints[mode], options.start[1][mode], mode)
     check_gaps(options, source.mask is not None)
     if source.is_compressed and options.n_refine:
         raise ValueError("n_refine needs the full tensor, not a compressed one.")

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._linalg import TINY, Factors
 from .._solvers import algebraic, stopping, terms
+from .._solvers.constraints import feasible
 from .._solvers.loop import Iterate, Run, Schedule, iterate
 from . import policy
 from .routes.base import Route
@@ -39,7 +40,7 @@ def diagnose(route: Route, run: Run) -> Finding:
 
 
 def repair(route: Route, run: Run, extra: Factors, effort: int) -> Factors:
-    extra = algebraic.prepare(extra, (None,) * len(extra), None, ())
+    extra = algebraic.prepare(extra, (None,) * len(extra), None, (None,) * len(extra))
     return thinned(route, terms.join(run.best.factors, extra), effort)
 
 
@@ -47,11 +48,11 @@ def thinned(route: Route, factors: Factors, effort: int = 1) -> Factors:
     """Let a strong ridge unwind terms that cancel, then prune back to the rank."""
     factors = relaxed(route, factors, effort * policy.REPAIR_SWEEPS, effort)
     pruned = terms.prune(factors, route.options.rank)
-    return algebraic.feasible(pruned, route.options.non_negative)
+    return feasible(pruned, route.options.constraints)
 
 
 def relaxed(route: Route, factors: Factors, sweeps: int, effort: int = 1) -> Factors:
-    run = Run(Iterate(algebraic.feasible(factors, route.options.non_negative)))
+    run = Run(Iterate(feasible(factors, route.options.constraints)))
     schedule = Schedule(effort * policy.REPAIR_FIRMNESS * route.strength)
     iterate(route.solver, run, sweeps, stopping.never, None, schedule)
     return run.best.factors

@@ -9,6 +9,7 @@ from .._linalg import Factors
 from .._operands.dense.compressed import Bases, Compressed, lift, lower
 from .._operands.dense.tensor import Dense
 from .._solvers import algebraic, stopping, terms
+from .._solvers.constraints import feasible
 from .._solvers.deflation import deflate
 from .._solvers.loop import Iterate
 from .._solvers.sweep import Sweep
@@ -22,7 +23,7 @@ def given_start(route: Route) -> Factors | None:
     if options.start is None:
         return None
     factors = to_factors(options.start, options, route.data)
-    return algebraic.feasible(factors, options.non_negative)
+    return feasible(factors, options.constraints)
 
 
 def starts_on_core(
@@ -40,7 +41,7 @@ def starts_on_core(
     assert isinstance(sweep.operand, Compressed)
     bases, energy = sweep.operand.bases, small.core.energy
     for name, start in algebraic.named_starts(small, options.rank, names, rng):
-        factors = algebraic.prepare(start, bases, energy, options.non_negative)
+        factors = algebraic.prepare(start, bases, energy, options.constraints)
         yield usable(route, sweep, factors, options.method.by_term and name != "gevd")
 
 

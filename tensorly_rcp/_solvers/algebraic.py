@@ -23,6 +23,7 @@ from .._linalg import (
 )
 from .._operands.dense.compressed import Compressed, lift, lower
 from .._operands.dense.tensor import Dense, contract_rows
+from .constraints import Constraints, feasible
 
 # Moves a start off the saddle points that exactly symmetric data has.
 NUDGE = 1e-9
@@ -167,24 +168,18 @@ def _separate(
     return factors
 
 
-@compiled("non_negative")
+@compiled("constraints")
 def prepare(
     factors: Factors,
     bases: tuple[Array | None, ...],
     energy: float | None,
-    non_negative: tuple[int, ...],
+    constraints: Constraints,
 ) -> Factors:
     """Lift a start by `bases`, make it feasible, balance it, and give it `energy`."""
-    factors = feasible(lift(factors, bases), non_negative)
+    factors = feasible(lift(factors, bases), constraints)
     weights = hadamard(map(row_norms, factors))
     if energy is not None:
         current = tl.abs(tl.sum(hadamard(map(gram, factors))))
         weights = weights * tl.sqrt(energy / (current + TINY))
     share = weights[:, None] ** (1 / len(factors))
     return [unit_rows(factor) * share for factor in factors]
-
-
-@compiled("non_negative")
-def feasible(factors: Factors, non_negative: tuple[int, ...]) -> Factors:
-    """Drop the signs of a start in the non-negative modes."""
-    return [tl.abs(f) if m in non_negative else f for m, f in enumerate(factors)]

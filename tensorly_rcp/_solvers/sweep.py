@@ -22,7 +22,7 @@ from .._linalg import (
     times,
 )
 from .._operands.base import Operand
-from . import hals, stabilizer
+from . import stabilizer
 from .loop import Iterate
 
 # Where momentum helps, so does stepping past each mode's own optimum
@@ -34,9 +34,8 @@ _OVERSHOOT = 0.28
 class Rules:
     """Which factors a sweep updates, in what order, and how."""
 
-    update: Callable[..., Array]
     modes: tuple[int, ...]
-    non_negative: tuple[int, ...]
+    updates: tuple[Callable[..., Array], ...]
 
 
 class _Weights(NamedTuple):
@@ -181,7 +180,7 @@ def _sweep(
         old, change = factors[mode], change if done else 0.0
         if product.shape != old.shape:
             old = old[:, done : done + product.shape[1]]
-        update = hals.update if mode in rules.non_negative else rules.update
+        update = rules.updates[rules.modes.index(mode)]
         descent = product - times(system, old)
         new = update(system * damping + floor, descent, old, stride)
         done += new.shape[1]

@@ -135,9 +135,10 @@ class Route(ABC):
         options = self.options
         modes = sorted(
             options.free_modes,
-            key=lambda m: (m in options.non_negative, operand.depth(m)),
+            key=lambda m: (bool(options.constraints[m]), operand.depth(m)),
         )
-        rules = Rules(options.method.update, tuple(modes), options.non_negative)
+        updates = (options.constraints[m] or options.method.update for m in modes)
+        rules = Rules(tuple(modes), tuple(updates))
         ridge = options.l2_reg
         if ridge and self.data.scale != 1 and rules.modes:
             # The penalty is on the caller's factors, not on the rescaled ones.
@@ -171,7 +172,7 @@ class Route(ABC):
     def rate(self, run: Run) -> float:
         """The gain per iteration below which a run is on a plateau."""
         rate = policy.worthwhile(self.work, run.best.error)
-        if self.options.non_negative or self.options.method.by_term:
+        if any(self.options.constraints) or self.options.method.by_term:
             rate /= policy.COORDINATE_PACE
         rate = min(rate, self.share * policy.RESOLVED)
         if not self.firmness:

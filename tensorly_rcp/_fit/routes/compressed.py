@@ -36,10 +36,8 @@ class ThroughCore(Route):
     def _bases(self, full_length: bool) -> Bases:
         """The bases of the modes that are solved at full length, or of the others."""
         options, bases = self.options, self.compression.approximation.bases
-        long = range(len(bases)) if options.start else options.non_negative
-        return tuple(
-            q if (m in long) == full_length else None for m, q in enumerate(bases)
-        )
+        long = [bool(options.start or held) for held in options.constraints]
+        return tuple(q if own == full_length else None for q, own in zip(bases, long))
 
     @cached_property
     def solver(self) -> Sweep:

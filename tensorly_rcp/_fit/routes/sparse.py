@@ -20,6 +20,7 @@ from ..._operands.base import Operand
 from ..._operands.dense.compressed import Bases, lift, lower
 from ..._operands.remainder import Remainder
 from ..._solvers import algebraic, als, stopping, terms
+from ..._solvers.constraints import feasible
 from ..._solvers.loop import Iterate, Run, Stop, iterate
 from ..._solvers.sweep import Rules, Sweep
 from .. import policy
@@ -61,7 +62,7 @@ class Stored(Route):
             run = Run(Iterate(wide))
             iterate(self.solver, run, policy.SURPLUS_SWEEPS, stopping.never)
             pruned = terms.prune(run.best.factors, options.rank)
-            yield algebraic.feasible(pruned, options.non_negative)
+            yield feasible(pruned, options.constraints)
         elif options.init != "random":
             yield self._usable(self._leading(options.rank, rng))
         while True:
@@ -69,7 +70,7 @@ class Stored(Route):
 
     def _usable(self, start: Factors) -> Factors:
         bare, options = (None,) * len(start), self.options
-        start = algebraic.prepare(start, bare, self.data.energy, options.non_negative)
+        start = algebraic.prepare(start, bare, self.data.energy, options.constraints)
         return usable(self, self.solver, start, options.method.by_term)
 
     def _mixes(self, count: int, rng: np.random.Generator) -> Factors:
@@ -88,7 +89,7 @@ class Stored(Route):
         # The errors of this run are not used, so any bound on its energy will do.
         left = Remainder(self.data, solution, self.data.energy)
         modes = sorted(range(len(solution)), key=left.depth)
-        rules = Rules(als.update, tuple(modes), ())
+        rules = Rules(tuple(modes), (als.update,) * len(modes))
         run = Run(Iterate(self._mixes(count, np.random.default_rng(self.seed))))
         iterate(Sweep(left, rules), run, policy.ITERATIONS_PER_TERM, stopping.never)
         return run.best.factors, to_host(run.best.energies)
