@@ -20,6 +20,8 @@ Factors: TypeAlias = list[Array]
 TINY = 1e-150
 # From this many on, multiplying by the inverse is several times quicker than LAPACK.
 _MANY_TARGETS = 1000
+# Eigenvalues of a Gram matrix below this share of the largest are rounding error.
+_NEGLIGIBLE = 1e-14
 
 
 def epsilon(array: Array) -> float:
@@ -127,3 +129,12 @@ def balance(factors: Factors, modes: Sequence[int]) -> Factors:
         change = tl.where(share > 0, share / (norm + TINY), 1.0)
         balanced[mode] = factors[mode] * change[:, None]
     return balanced
+
+
+def whitened(grams: Array, product: Array) -> tuple[Array, Array, Array]:
+    """Eigenvectors V and roots S of Gram matrices, and S⁺ Vᴴ times each column."""
+    values, vectors = tl.eigh(grams)
+    kept = values > _NEGLIGIBLE * values[:, -1:]
+    roots = tl.sqrt(tl.abs(values)) * kept
+    rotated = tl.matmul(product.T[:, None, :], conj(vectors))[:, 0, :]
+    return vectors, roots, rotated * (kept / (roots + TINY))

@@ -1,33 +1,23 @@
 """Scores of new samples under a fitted model."""
 
-import math
-from functools import partial
 from typing import Any
 
 import numpy as np
-import tensorly as tl
-from scipy.optimize import nnls
 
 from . import _backend
-from ._backend import Array, cast, compiled, dtype_name, to_host
+from ._backend import Array, to_host
 from ._input import budget as memory
 from ._input.alignment import check_labels
 from ._input.arguments import checks as check
 from ._input.source import Source, open_source
-from ._linalg import TINY, Factors, conj, constant, gram, hadamard
+from ._linalg import Factors, constant
 from ._model.labels import labels_of
-from ._operands.blocks import Blocked, Shares, Window, restrict
-from ._operands.dense.tensor import Dense
-from ._operands.loading import Block
-from ._operands.observed.census import check_observed, slice_counts
-from ._operands.observed.dense import Masked
-from ._operands.observed.sparse import SparseMasked
-from ._operands.observed.weighted import Weighted
+from ._operands.blocks import Blocked
+from ._operands.equations import normal_equations
+from ._solvers import als
+from ._solvers.constraints import NonNegative
 from ._solvers.loop import EXACT
 from .result import require_representable
-
-# Eigenvalues of a Gram matrix below this share of the largest are rounding error.
-_NEGLIGIBLE = 1e-14
 
 
 def project(
@@ -91,7 +81,7 @@ def penalized_scores(
     source = open_source(tensor, mask, max_memory)
     weights, matrices = check.model(cp, "cp")
     mode = check.mode(mode, "mode", len(matrices))
-    non_negative = check.flag(non_negative, "non_negative")
+    constraint = NonNegative() if check.flag(non_negative, "non_negative") else None
     _check_match(source, weights, matrices, mode, non_negative)
     check_labels(source.labels, labels_of(cp), mode)
     with _backend.use(source.backend):
@@ -103,13 +93,11 @@ def penalized_scores(
         units = np.where(sizes > 0, np.hypot(sizes, np.sqrt(penalties)), np.inf)
         factors[mode - 1] *= constant((sizes / units)[:, None], data.like)
         ridge = constant(np.diag((np.sqrt(penalties) / units) ** 2), data.like)
-        grams, products = _normal_equations(data, factors, mode)
-        grams = grams + ridge
-        scores = to_host(
-            (_non_negative if non_negative else _unconstrained)(grams, products)
-        )
+        product, grams = normal_equations(data, factors, mode)
+        solve = constraint.solve if constraint else als.solve_exactly
+        scores = to_host(solve(grams + ridge, product)).T
         with np.errstate(over="ignore"):
-            scores = (scores * (data.scale / units)).astype(source.dtype)
+            scores = (scores * (data.scale / units)).astype(source.dtype, order="C")
         require_representable([scores], "The scores")
         return _backend.adopt(scores, data.like)
 
@@ -162,92 +150,3 @@ def _vanished(sizes: np.ndarray, own: np.ndarray) -> np.ndarray:
     """The components that a penalty has shrunk to nothing, and left as mere noise."""
     whole = sizes * np.hypot.reduce(np.abs(own), axis=1)
     return (whole > 0) & (whole < EXACT * whole.max())
-
-
-def _normal_equations(
-    data: Blocked, factors: Factors, mode: int
-) -> tuple[Array, Array]:
-    """A stack of Gram matrices (one for all samples, or one each) and the MTTKRP."""
-    product, *gaps = data.sum_blocks(partial(_shares, factors, mode), "project")
-    if gaps:
-        check_observed({mode: gaps[1]})
-        grams = constant(np.moveaxis(gaps[0], 2, 0), data.like)
-    else:
-        grams = _shared_gram(factors, mode)[None]
-    return grams, constant(product.T, data.like)
-
-
-def _shared_gram(factors: Factors, mode: int) -> Array:
-    return hadamard(gram(f) for other, f in enumerate(factors) if other != mode)
-
-
-def _shares(
-    factors: Factors, mode: int, block: Block | SparseMasked, window: Window
-) -> Shares:
-    factors, start = restrict(factors, window), window[mode].start
-    if isinstance(block, SparseMasked):
-        product, grams = _listed_equations(block, factors, mode)
-        counts = slice_counts(block, window, mode)
-        return [(product, (0, start)), (grams, (0, 0, start)), counts]
-    if not isinstance(block, Masked):
-        return [(_mttkrp(block, factors, mode), (0, start))]
-    weights = cast(block.observed.array, dtype_name(factors[0]))
-    weighted = Dense(block.values.array * weights, block.axes)
-    return [
-        (_mttkrp(weighted, factors, mode), (0, start)),
-        (_own_grams(Dense(weights, block.axes), factors, mode), (0, 0, start)),
-        slice_counts(block, window, mode),
-    ]
-
-
-@compiled("mode")
-def _listed_equations(
-    block: SparseMasked, factors: Factors, mode: int
-) -> tuple[Array, Array]:
-    _, product, grams = next(Weighted.of(block).equations(factors, [mode]))
-    return product, tl.transpose(grams, (1, 2, 0))
-
-
-def _own_grams(weights: Dense, factors: Factors, mode: int) -> Array:
-    """Each sample's Gram matrix, with the samples along the last axis."""
-    if (weights.array == 1).all():
-        each = constant(np.ones(weights.shape[mode]), weights.like)
-        return _shared_gram(factors, mode)[:, :, None] * each
-    # Row r is the weights' MTTKRP with the factors times their own r-th component.
-    rows = [
-        _mttkrp(weights, [conj(f) * f[term] for f in factors], mode)
-        for term in range(len(factors[0]))
-    ]
-    return tl.stack(rows)
-
-
-@compiled("mode")
-def _mttkrp(block: Dense, factors: Factors, mode: int) -> Array:
-    # In double precision, since the normal equations square the condition number.
-    return next(block.doubled().mttkrps(factors, [mode]))[1]
-
-
-def _whiten(grams: Array, products: Array) -> tuple[Array, Array, Array]:
-    """Eigenvectors V and roots S of the Gram matrices, and S⁺ Vᴴ times each product."""
-    values, vectors = tl.eigh(grams)
-    kept = values > _NEGLIGIBLE * values[:, -1:]
-    roots = tl.sqrt(tl.abs(values)) * kept
-    rotated = tl.matmul(products[:, None, :], conj(vectors))[:, 0, :]
-    return vectors, roots, rotated * (kept / (roots + TINY))
-
-
-def _unconstrained(grams: Array, products: Array) -> Array:
-    vectors, roots, targets = _whiten(grams, products)
-    return tl.matmul(vectors, (targets / (roots + TINY))[:, :, None])[:, :, 0]
-
-
-def _non_negative(grams: Array, products: Array) -> np.ndarray:
-    """One rank-sized problem per sample, which TensorLy cannot solve exactly."""
-    vectors, roots, targets = map(to_host, _whiten(grams, products))
-    designs = roots[:, :, None] * vectors.transpose(0, 2, 1)
-    designs = np.broadcast_to(designs, (len(targets), *designs.shape[1:]))
-    size = math.sqrt(np.mean(targets**2)) or 1.0
-    limit = 100 * targets.shape[1]
-    return size * np.array(
-        [nnls(a, b / size, maxiter=limit)[0] for a, b in zip(designs, targets)]
-    )

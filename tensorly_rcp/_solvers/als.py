@@ -5,8 +5,14 @@ for each mode. It is solved for the change in A, which keeps small errors accura
 """
 
 from .._backend import Array
-from .._linalg import solve
+from .._linalg import TINY, solve, whitened
 
 
 def update(gram: Array, descent: Array, factor: Array, stride: float) -> Array:
     return factor + stride * solve(gram, descent)
+
+
+def solve_exactly(grams: Array, product: Array) -> Array:
+    """The least-squares factor of least norm, given a stack of Gram matrices."""
+    vectors, roots, targets = whitened(grams, product)
+    return (vectors @ (targets / (roots + TINY))[:, :, None])[:, :, 0].T
