@@ -65,6 +65,8 @@ OFF = {"l2_reg": None, "sparsity": None, "sparsity_coefficients": [None, 0, None
         ({"nn_modes": {0, 2}, "non_negative": True}, {"non_negative": [0, 2]}),
         ({"non_negative": {0: True, 1: False}}, {"non_negative": [0]}),
         ({"non_negative": [False, True, False]}, {"non_negative": [1]}),
+        ({"non_negative": [True, None, None]}, {"non_negative": [0]}),
+        ({"non_negative": {0: None, 2: True}}, {"non_negative": [2]}),
         ({"non_negative": np.array([False, True, False])}, {"non_negative": [1]}),
     ],
     ids=lambda keywords: next(iter(keywords), ""),
@@ -117,3 +119,15 @@ def test_fixed_modes_score_new_samples(backend, old_length):
     np.testing.assert_allclose(full(scored), expected, atol=1e-8)
     with pytest.raises(ValueError, match="init has factors"):
         rcp.randomized_parafac(new, RANK, init=cp, fixed_modes=[0, 2])
+
+
+def test_the_differences_from_tensorly_that_the_manual_names():
+    flags = {"non_negative": [True, False, True], "n_iter_max": 5, "random_state": 0}
+    assert decomposition.constrained_parafac(TENSOR, 2, **flags).factors[1].min() >= 0
+    assert rcp.randomized_parafac(TENSOR, 2, **flags).factors[1].min() < 0
+    assert tl.validate_cp_rank(TENSOR.shape, 1.5) == 24
+    with pytest.raises(ValueError, match=r"rank is 1\.5"):
+        rcp.randomized_parafac(TENSOR, 1.5)
+    for kind in (rcp.RandomizedParafac, rcp.ParafacScores):
+        with pytest.raises(TypeError, match="return_errors"):
+            kind(2, return_errors=True)

@@ -72,19 +72,20 @@ def _ridge(name: str, value: Any, given: Given) -> Given:
 
 
 def _flags_per_mode(name: str, value: Any, given: Given) -> Given:
-    """``{0: True}`` and ``[True, False]`` both become the list of modes ``[0]``."""
+    """``{0: True}`` and ``[True, False, None]`` both become the list of modes ``[0]``."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
-    if isinstance(value, list | tuple) and all(map(_is_flag, value)):
+    if isinstance(value, list | tuple) and all(map(_is_switch, value)):
         value = dict(enumerate(value))
     if not isinstance(value, Mapping):
         return {}
-    return {name: [mode for mode, on in value.items() if check.flag(on, name)]}
+    flags = {mode: on for mode, on in value.items() if on is not None}
+    return {name: [mode for mode, on in flags.items() if check.flag(on, name)]}
 
 
 def _nn_modes(name: str, value: Any, given: Given) -> Given:
     # It narrows non_negative=True, which stands for the solver that takes it.
     other = given.get("non_negative")
-    if other is not None and not _is_flag(other):
+    if not _is_switch(other):
         raise ValueError(f"{name} and non_negative both list modes; give only one.")
     if value is None or isinstance(value, str):
         every = value is not None and check.choice(value, name, ["all"])
@@ -114,8 +115,8 @@ def _sampling(name: str, value: Any, given: Given) -> Given:
     )
 
 
-def _is_flag(value: object) -> bool:
-    return isinstance(value, bool | np.bool_)
+def _is_switch(value: object) -> bool:
+    return value is None or isinstance(value, bool | np.bool_)
 
 
 def _is_on(value: Any) -> bool:
