@@ -6,6 +6,7 @@ Both follow scikit-learn's protocol without inheriting from it, so it stays opti
 import importlib
 import inspect
 import sys
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -35,24 +36,30 @@ class _Estimator(Keywords):
     def __init__(self, rank: int | float | str, **options: Any) -> None:
         keywords.check_names(options, self._names)
         super().__init__()
-        self._store(options | {"rank": rank})
+        self._store(options | {"rank": rank}, self._names)
 
-    def _store(self, params: dict[str, Any]) -> None:
+    def _store(self, params: dict[str, Any], known: Collection[str]) -> None:
         vars(self).update(params)
-        if new := [n for n in params if n not in (*self._names, *self._theirs)]:
+        if new := [n for n in params if n not in (*known, *self._theirs)]:
             self._theirs = (*self._theirs, *new)
+
+    def _fit_params(self) -> dict[str, Any]:
+        """The arguments of the fit, without those that a subclass adds."""
+        return {name: getattr(self, name) for name in (*self._names, *self._theirs)}
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments, by name."""
-        return {name: getattr(self, name) for name in (*self._names, *self._theirs)}
+        names = (*_constructor_names(type(self)), *self._theirs)
+        return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
     def set_params(self, **params: Any) -> Self:
         """Change arguments of the constructor, and return this estimator."""
+        known = self.get_params()
         try:
-            keywords.check_names(params, self._names)
+            keywords.check_names(params, [*self._names, *known])
         except TypeError as error:
             raise ValueError(*error.args) from None
-        self._store(params)
+        self._store(params, known)
         return self
 
     def __sklearn_tags__(self) -> Any:
@@ -80,6 +87,19 @@ class _Estimator(Keywords):
             ours = inspect.signature(Keywords).parameters
             listed = [rank, *(ours[name] for name in cls._names[1:]), others]
             cls.__signature__ = inspect.Signature(listed)
+
+
+def _constructor_names(cls: type[_Estimator]) -> list[str]:
+    """What a subclass's constructor names, and what its ``**options`` pass on."""
+    names: list[str] = []
+    for base in cls.__mro__[: cls.__mro__.index(_Estimator)]:
+        if constructor := vars(base).get("__init__"):
+            _, *own = inspect.signature(constructor).parameters.values()
+            names += [parameter.name for parameter in own]
+            if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in own):
+                return names
+            names.pop()
+    return [*names, *cls._names]
 
 
 class RandomizedParafac(_Estimator):
@@ -111,7 +131,7 @@ class RandomizedParafac(_Estimator):
     def fit_transform(self, tensor: Any, y: None = None) -> RandomizedCPTensor:
         """Decompose `tensor` and return the model. `y` is ignored."""
         self.decomposition_, self.errors_ = randomized_parafac(
-            tensor, **self.get_params(), return_errors=True
+            tensor, **self._fit_params(), return_errors=True
         )
         return self.decomposition_
 
@@ -157,7 +177,7 @@ class ParafacScores(_Estimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose `X` and return this estimator. `y` is ignored."""
-        params = self.get_params()
+        params = self._fit_params()
         rank, given = params.pop("rank"), read_keywords([], **params)
         given.mask = not_nan(X)
         self.decomposition_, self.errors_ = randomized_parafac(

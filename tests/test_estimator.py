@@ -176,7 +176,9 @@ def test_a_subclass_may_name_an_attribute_as_tensorly_names_a_keyword():
             super().__init__(rank)
             self.normalize = normalize
 
-    assert Scaled(2).fit(SMALL).decomposition_.report.relative_error < 0.02
+    twin = clone(Scaled(2).set_params(normalize="rows"))
+    assert twin.get_params() == {"rank": 2, "normalize": "rows"}
+    assert twin.fit(SMALL).decomposition_.report.relative_error < 0.02
 
 
 def test_a_frames_columns_must_be_those_of_the_fit():
@@ -185,3 +187,28 @@ def test_a_frames_columns_must_be_those_of_the_fit():
     np.testing.assert_allclose(scorer.transform(frame), scorer.transform(frame.values))
     with pytest.raises(ValueError, match="other columns"):
         scorer.transform(frame.iloc[:, ::-1])
+
+
+class Shifted(ParafacScores):
+    def __init__(self, rank, shift=0.0, **options):
+        super().__init__(rank, **options)
+        self.shift = shift
+
+    def transform(self, X):
+        return super().transform(X) + self.shift
+
+
+class ShiftedAndNamed(Shifted):
+    def __init__(self, rank, *, name="", **options):
+        super().__init__(rank, **options)
+        self.name = name
+
+
+def test_a_clone_keeps_the_arguments_that_subclasses_add():
+    scorer = ShiftedAndNamed(2, name="a", shift=1.0, svd="symeig_svd", random_state=0)
+    twin = clone(clone(scorer).set_params(shift=5.0))
+    assert twin.get_params() == scorer.get_params() | {"shift": 5.0}
+    assert (twin.name, twin.svd) == ("a", "symeig_svd")
+    np.testing.assert_allclose(
+        twin.fit_transform(SMALL), scorer.fit_transform(SMALL) + 4
+    )
