@@ -162,6 +162,8 @@ class ParafacScores(_Estimator):
         The relative error after each iteration.
     n_features_in_ : int
         The length of mode 1, which is what scikit-learn counts as features.
+    feature_names_in_ : array of str
+        The columns of the training samples, if those were a frame with names.
 
     Examples
     --------
@@ -195,6 +197,12 @@ class ParafacScores(_Estimator):
         self._penalties = given.l2_reg * weights**power
         return self
 
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        if not getattr(self, "_columns", None):
+            raise AttributeError("feature_names_in_ needs a fit on named columns.")
+        return np.array(self._columns, object)
+
     def transform(self, X: Any) -> Any:
         """Each sample's scores, of shape (samples, rank), as `project` finds them.
 
@@ -205,6 +213,13 @@ class ParafacScores(_Estimator):
             raise ValueError(
                 "X has other columns than the training samples had; select those, in "
                 "their order."
+            )
+        shape = np.shape(X)
+        if len(shape) == len(model.shape) and shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input; give samples of shape "
+                f"{model.shape[1:]}."
             )
         scores = penalized_scores(
             model, X, 0, mask, self._non_negative, self.max_memory, self._penalties

@@ -19,6 +19,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
 from sklearn.utils.validation import check_is_fitted
 
 from tensorly_rcp import ParafacScores, RandomizedParafac, randomized_parafac
@@ -187,6 +188,28 @@ def test_a_frames_columns_must_be_those_of_the_fit():
     np.testing.assert_allclose(scorer.transform(frame), scorer.transform(frame.values))
     with pytest.raises(ValueError, match="other columns"):
         scorer.transform(frame.iloc[:, ::-1])
+    names = scorer.feature_names_in_
+    assert names.dtype == object and list(names) == list("abcdef")
+    assert not hasattr(scorer.fit(frame.values), "feature_names_in_")
+
+
+UNMET_CHECKS = {
+    "check_complex_data": "Complex data is fitted, where the check wants a refusal.",
+    "check_dtype_object": "An array of objects is refused, as by every function here.",
+    "check_estimators_empty_data_messages": "Empty data is refused in other words.",
+    "check_do_not_raise_errors_in_init_or_set_params": (
+        "It takes **options for a keyword, and unknown keywords are refused at once."
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_scikit_learns_own_checks():
+    results = check_estimator(
+        ParafacScores(1, n_starts=1, random_state=0),
+        expected_failed_checks=UNMET_CHECKS,
+    )
+    assert sum(result["status"] == "passed" for result in results) > 30
 
 
 class Shifted(ParafacScores):

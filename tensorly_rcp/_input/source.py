@@ -163,7 +163,8 @@ def open_source(
 def _checked_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     if len(shape) < 2:
         raise ValueError(
-            f"tensor must have at least 2 modes, but its shape is {shape}; reshape it."
+            f"tensor must have at least 2 modes, but its shape is {shape}. Reshape "
+            "your data."
         )
     if 0 in shape:
         raise ValueError(f"tensor is empty (shape {shape}); every mode needs an entry.")
