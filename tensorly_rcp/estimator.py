@@ -17,7 +17,8 @@ from . import _backend
 from ._fit.options import KEYWORDS, Keywords, read_keywords
 from ._input.arguments import checks as check
 from ._input.arguments import keywords
-from ._input.missing import not_nan
+from ._input.containers import open_container
+from ._input.masks import not_nan
 from .decomposition import randomized_parafac
 from .projection import penalized_scores
 from .result import RandomizedCPTensor
@@ -214,7 +215,7 @@ class ParafacScores(_Estimator):
                 "X has other columns than the training samples had; select those, in "
                 "their order."
             )
-        shape = np.shape(X)
+        shape = open_container(X, "X").shape
         if len(shape) == len(model.shape) and shape[1] != self.n_features_in_:
             raise ValueError(
                 f"X has {shape[1]} features, but {type(self).__name__} is expecting "

@@ -72,7 +72,7 @@ def _ridge(name: str, value: Any, given: Given) -> Given:
 
 
 def _flags_per_mode(name: str, value: Any, given: Given) -> Given:
-    """``{0: True}`` and ``[True, False, None]`` both become the list of modes ``[0]``."""
+    """``{0: True}`` and ``[True, False, None]`` become the list of modes ``[0]``."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
     if isinstance(value, list | tuple) and all(map(_is_switch, value)):
         value = dict(enumerate(value))
