@@ -1,8 +1,6 @@
 """The keywords of TensorLy's CP solvers, and what each becomes here."""
 
 import difflib
-import sys
-import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -13,8 +11,6 @@ from . import checks as check
 Given: TypeAlias = dict[str, Any]
 #: From a keyword's name and value, and our keywords so far, to changes in those.
 Rule: TypeAlias = Callable[[str, Any, Given], Given]
-
-_PACKAGE = __name__.partition(".")[0]
 
 
 def translate(given: Mapping[str, Any], ours: Collection[str]) -> Given:
@@ -51,10 +47,9 @@ def _criterion(name: str, value: Any, given: Given) -> Given:
 
 def _orthogonalise(name: str, value: Any, given: Given) -> Given:
     if _is_on(value):
-        warnings.warn(
+        check.warn(
             f"{name} only steers TensorLy's solver, and has no effect here: the "
-            "factors are not constrained to be orthogonal.",
-            stacklevel=_callers_level(),
+            "factors are not constrained to be orthogonal."
         )
     return {}
 
@@ -126,14 +121,6 @@ def _is_on(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_is_on, value))
     return bool(value.any() if isinstance(value, np.ndarray) else value)
-
-
-def _callers_level() -> int:
-    """The `stacklevel` at which a warning names the first line outside the package."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 _PENALTIES = (
