@@ -91,7 +91,7 @@ class Options:
     def repairs(self) -> bool:
         """Whether solutions are mended. A caller who counts iterations wants none."""
         counted = self.tol == 0 or self.n_iter_max <= policy.REPAIR_SWEEPS
-        return not (counted or self.fixed_modes or self.method.greedy)
+        return self.method.revisits and not (counted or self.fixed_modes)
 
     @property
     def searches(self) -> bool:
@@ -100,7 +100,7 @@ class Options:
             return False
         if self.n_starts is not None:
             return self.n_starts > 1
-        return self.init in ("auto", "random") and not self.method.greedy
+        return self.init in ("auto", "random")
 
     @property
     def rounding(self) -> float:
@@ -129,9 +129,15 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
     )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}; give a function of (cp, error).")
+    method = METHODS[check.choice(given.method, "method", list(METHODS))]
+
+    def count(name: str, least: int) -> int | None:
+        value = check.count_or_auto(getattr(given, name), name, least)
+        return method.settles.get(name) if value is None else value
+
     options = Options(
         rank=rank,
-        method=METHODS[check.choice(given.method, "method", list(METHODS))],
+        method=method,
         plan=make_plan(
             source,
             rank,
@@ -142,10 +148,10 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
         ),
         init=check.choice(init, "init", INITS) if named else "given",
         start=None if named else _start(init, source, rank, fixed),
-        n_starts=check.count_or_auto(given.n_starts, "n_starts", 1),
+        n_starts=count("n_starts", 1),
         n_iter_max=check.count(given.n_iter_max, "n_iter_max"),
         tol=_tolerance(given.tol),
-        n_refine=check.count_or_auto(given.n_refine, "n_refine"),
+        n_refine=count("n_refine", 0),
         constraints=read_constraints(vars(given), len(source.shape), source.dtype),
         fixed_modes=fixed,
         l2_reg=check.amount(given.l2_reg, "l2_reg"),
@@ -202,7 +208,7 @@ def _check_combination(options: Options, source: Source) -> None:
 
 def check_gaps(options: Options, has_gaps: bool) -> None:
     """Asked again once the data is loaded, as a source's own gaps show only then."""
-    if options.method.greedy and has_gaps:
+    if has_gaps and not options.method.revisits:
         raise ValueError(
             'method="deflation" cannot honour mask, since it never revisits a term; '
             'use method="bcd" or "als".'

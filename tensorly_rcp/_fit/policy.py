@@ -44,10 +44,6 @@ COORDINATE_PACE = 8
 #: Within this factor of the noise floor, small gains are large changes to the model,
 #: so a run is this many times more patient.
 NEAR_NOISE, PATIENCE = 1.05, 8
-#: A term of a deflation can linger near a saddle, and is never revisited.
-TERM_GAIN = 1e-7
-#: Sweeps for a single term that later sweeps will revisit.
-ITERATIONS_PER_TERM = 4
 
 # Repairs
 

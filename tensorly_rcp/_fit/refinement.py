@@ -10,8 +10,7 @@ from .._compress.policy import SMALL
 from .._linalg import Factors
 from .._progress import progress
 from .._solvers import stopping
-from .._solvers.deflation import deflate
-from .._solvers.loop import Iterate, Run, Watch, iterate
+from .._solvers.loop import Iterate, Run, Watch
 from . import policy
 from .assembly import to_cp
 from .routes.base import Route
@@ -36,15 +35,11 @@ def watcher(
     return watch
 
 
-def _refines_by_default(route: Route) -> bool:
-    return route.needs_refining and not route.options.method.greedy
-
-
 def reserved_iterations(route: Route) -> int:
     """Automatic refinement counts towards n_iter_max, and is left at least one."""
     options = route.options
     wanted = options.n_refine is None and options.n_iter_max > 1
-    return int(wanted and _refines_by_default(route))
+    return int(wanted and route.needs_refining)
 
 
 def refine(route: Route, run: Run) -> Run:
@@ -60,11 +55,8 @@ def refine(route: Route, run: Run) -> Run:
         stop = stopping.on_diminishing_return(worthwhile, route.exact, dear)
     with progress(options.verbose, "refine") as advance:
         watch = watcher(advance, route)
-        if options.method.greedy:
-            more = deflate(route.on_data, run.best, limit, stop, watch)
-        else:
-            more = Run(run.best, strength=run.strength)
-            iterate(route.refining_step(), more, limit, stop, watch, route.schedule)
+        more, step = Run(run.best, strength=run.strength), route.refining_step()
+        more = options.method.advance(step, more, limit, stop, watch, route.schedule)
     # Using up an explicit n_refine is what the caller asked for, not a failure.
     cut_short = more.stop_reason == "n_iter_max" and options.n_refine is None
     overrides = cut_short or more.stop_reason == "callback"
@@ -85,7 +77,7 @@ def _lifted(route: Route, run: Run) -> Run:
     if not route.exact or best.error == math.inf:
         best = route.on_data.measure(best.factors)
     given = given_start(route)
-    if given and run.errors and not route.options.method.greedy:
+    if given and run.errors and route.options.method.revisits:
         # A good start can be better than anything within the compressed space.
         start = route.on_data.measure(given)
         best = min(best, start, key=lambda it: it.objective(run.strength))
@@ -117,6 +109,6 @@ def _sweep_limit(route: Route, run: Run) -> int:
     if options.n_refine is not None:
         return options.n_refine
     exact = run.best.loss < stopping.EXACT and options.tol != 0
-    if exact or not _refines_by_default(route):
+    if exact or not route.needs_refining:
         return 0
     return options.n_iter_max - len(run.errors)

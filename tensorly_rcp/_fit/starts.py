@@ -8,10 +8,8 @@ from .._backend import compiled
 from .._linalg import Factors
 from .._operands.dense.compressed import Bases, Compressed, lift, lower
 from .._operands.dense.tensor import Dense
-from .._solvers import algebraic, stopping, terms
+from .._solvers import algebraic, terms
 from .._solvers.constraints import feasible
-from .._solvers.deflation import deflate
-from .._solvers.loop import Iterate
 from .._solvers.sweep import Sweep
 from . import policy
 from .assembly import to_factors
@@ -42,18 +40,14 @@ def starts_on_core(
     bases, energy = sweep.operand.bases, small.core.energy
     for name, start in algebraic.named_starts(small, options.rank, names, rng):
         factors = algebraic.prepare(start, bases, energy, options.constraints)
-        yield usable(route, sweep, factors, options.method.by_term and name != "gevd")
+        factors = with_fixed(route, factors)
+        yield factors if name == "gevd" else options.method.ready(sweep, factors)
 
 
-def usable(route: Route, sweep: Sweep, factors: Factors, deflated: bool) -> Factors:
-    """Put the caller's fixed factors into a start, and perhaps fit it term by term."""
-    if given := given_start(route):
-        fixed = route.options.fixed_modes
-        factors = [given[m] if m in fixed else f for m, f in enumerate(factors)]
-    if deflated:
-        limit, stop = policy.ITERATIONS_PER_TERM, stopping.on_plateau(route.rate)
-        factors = deflate(sweep, Iterate(factors), limit, stop).best.factors
-    return factors
+def with_fixed(route: Route, factors: Factors) -> Factors:
+    """Put the caller's fixed factors into a start."""
+    given, fixed = given_start(route), route.options.fixed_modes
+    return [given[m] if given and m in fixed else f for m, f in enumerate(factors)]
 
 
 def terms_on_core(

@@ -15,7 +15,7 @@ from .._input.subset import Subset
 def check_can_hold_out(source: Source, options: Options) -> None:
     if source.is_compressed:
         raise ValueError("held_out needs the full tensor, not a compressed one.")
-    if options.method.greedy:
+    if not options.method.revisits:
         raise ValueError(
             'method="deflation" cannot leave out the entries that held_out hides; '
             'use method="bcd" or "als".'

@@ -4,23 +4,38 @@ An update rule maps (Gram matrix, negative gradient, factor, stride) to the new 
 where a stride of 1 is the rule's own step.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from . import als, bcd
+from . import als, bcd, deflation
+from .loop import Run, Stop, iterate
 
 
 class Method(NamedTuple):
     update: Callable[..., Any]
     #: The named starts, the most promising first.
     starts: tuple[str, ...]
-    #: Whether it cycles over the terms, and whether it fits each only once.
-    by_term: bool = False
-    greedy: bool = False
+    #: Advances a run, as `iterate` does.
+    advance: Callable[..., Run] = iterate
+    #: From a sweep and a start that is no fit yet, to the start that it prefers.
+    ready: Callable[..., Any] = lambda sweep, factors: factors
+    #: Its own rule for tol="auto".
+    stop: Stop | None = None
+    #: The options whose "auto" it settles, whatever the data.
+    settles: Mapping[str, int] = {}
+    #: Whether it comes back to a term. Repairs and hidden entries need that.
+    revisits: bool = True
 
 
 METHODS = {
     "als": Method(als.update, ("gevd", "svd")),
-    "bcd": Method(bcd.update, ("svd", "gevd"), by_term=True),
-    "deflation": Method(als.update, ("svd", "gevd"), greedy=True),
+    "bcd": Method(bcd.update, ("svd", "gevd"), ready=deflation.briefly),
+    "deflation": Method(
+        als.update,
+        ("svd", "gevd"),
+        advance=deflation.deflate,
+        stop=deflation.STOP,
+        settles={"n_starts": 1, "n_refine": 0},
+        revisits=False,
+    ),
 }

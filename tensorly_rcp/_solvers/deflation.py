@@ -12,17 +12,35 @@ import tensorly as tl
 from .._backend import compiled
 from .._linalg import Factors
 from .._operands.remainder import Remainder
-from .loop import Iterate, Run, Stop, Watch, iterate
+from . import stopping
+from .loop import PLAIN, Iterate, Run, Schedule, Stop, Watch, iterate
 from .sweep import Sweep
+
+#: A term can linger near a saddle, and is never revisited.
+STOP = stopping.on_gain(1e-7)
+#: Sweeps for a single term that later sweeps will revisit.
+BRIEF = 4
+
+
+def briefly(sweep: Sweep, factors: Factors) -> Factors:
+    return deflate(sweep, Run(Iterate(factors)), BRIEF, STOP).best.factors
 
 
 def deflate(
-    sweep: Sweep, start: Iterate, limit: int, stop: Stop, watch: Watch | None = None
+    sweep: Sweep,
+    run: Run,
+    limit: int,
+    stop: Stop,
+    watch: Watch | None = None,
+    schedule: Schedule = PLAIN,
 ) -> Run:
-    """Run the loop once per term, for up to `limit` iterations each."""
+    """Run the loop once per term, for up to `limit` iterations each.
+
+    A single term cannot cancel, so the stabilizer's `schedule` has no part in it.
+    """
     if limit == 0:
-        return Run(start)
-    whole = sweep.operand
+        return run
+    whole, start = sweep.operand, run.best
     terms, left = _zeros(start.factors), whole.energy
     total = Run(start, stop_reason="tol")
     for index in range(len(terms[0])):

@@ -11,9 +11,8 @@ import numpy as np
 from ..._linalg import Factors
 from ..._operands.base import Operand
 from ..._operands.dense.compressed import Compressed
-from ..._solvers import stopping
-from ..._solvers.deflation import deflate
-from ..._solvers.loop import Run, Schedule, Step, Stop, Watch, iterate
+from ..._solvers import bcd, stopping
+from ..._solvers.loop import Run, Schedule, Step, Stop, Watch
 from ..._solvers.sweep import Rules, Sweep
 from .. import policy
 from ..options import Options
@@ -172,7 +171,7 @@ class Route(ABC):
     def rate(self, run: Run) -> float:
         """The gain per iteration below which a run is on a plateau."""
         rate = policy.worthwhile(self.work, run.best.error)
-        if any(self.options.constraints) or self.options.method.by_term:
+        if any(self.options.constraints) or self.options.method.update is bcd.update:
             rate /= policy.COORDINATE_PACE
         rate = min(rate, self.share * policy.RESOLVED)
         if not self.firmness:
@@ -184,9 +183,7 @@ class Route(ABC):
     def stop(self) -> Stop:
         if self.options.tol is not None:
             return stopping.on_change(self.options.tol)
-        if self.options.method.greedy:
-            return stopping.on_gain(policy.TERM_GAIN)
-        return stopping.on_plateau(self.rate)
+        return self.options.method.stop or stopping.on_plateau(self.rate)
 
     def is_noise(self, run: Run) -> bool:
         """Whether most of the error is white noise, which hides gains that matter."""
@@ -200,10 +197,10 @@ class Route(ABC):
         self, run: Run, limit: int, watch: Watch | None, leader: float = math.inf
     ) -> Run:
         """Advance a run. Give up if it cannot catch the objective `leader`."""
-        if self.options.method.greedy:
-            return deflate(self.solver, run.best, limit, self.stop, watch)
         stop = stopping.or_outrun(self.stop, leader, self.schedule.strength)
-        return iterate(self.solver, run, limit, stop, watch, self.schedule)
+        return self.options.method.advance(
+            self.solver, run, limit, stop, watch, self.schedule
+        )
 
 
 def work_of(operand: Operand, width: float) -> float:

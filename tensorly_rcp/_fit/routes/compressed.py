@@ -90,7 +90,7 @@ class ThroughCore(Route):
         if self._likeness:
             return self.sweep_over(self._likeness)
         sweep, head_start = self.on_data, self.compression.head_start
-        if head_start is None or not self.exact:
+        if head_start is None or not (self.exact and self.options.method.revisits):
             return sweep
         steps = [replace(sweep, operand=head_start)]
         return lambda *state: (steps.pop() if steps else sweep)(*state)

@@ -16,7 +16,7 @@ from ..._operands.base import Operand
 from ..._operands.dense.compressed import Compressed, lift
 from ..._operands.observed.census import Census, survey
 from ..._operands.observed.weighted import weighted
-from ..._solvers import terms
+from ..._solvers import deflation, terms
 from ..._solvers.loop import Iterate, Run, Schedule
 from ..._solvers.sweep import Sweep
 from .. import policy
@@ -135,7 +135,7 @@ class Observed(WithGaps):
     def _from_estimate(self, rank: int, rng: np.random.Generator) -> Factors:
         """Fit one term exactly, then all on the far better estimate that it gives."""
         term = lift(terms.strongest(self.first.core, 1)[0], self.first.bases)
-        term = relaxed(self, term, policy.ITERATIONS_PER_TERM)
+        term = relaxed(self, term, deflation.BRIEF)
         plan = plan_for_core(self.data, self.options.plan, self.options.rank)
         small = compress_estimate(self.data, term, self.census, plan, self._draws())
         route = rough_route(small, self.options, rank)

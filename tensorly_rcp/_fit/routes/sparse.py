@@ -19,13 +19,13 @@ from ..._linalg import Factors, constant
 from ..._operands.base import Operand
 from ..._operands.dense.compressed import Bases, lift, lower
 from ..._operands.remainder import Remainder
-from ..._solvers import algebraic, als, stopping, terms
+from ..._solvers import algebraic, als, deflation, stopping, terms
 from ..._solvers.constraints import feasible
 from ..._solvers.loop import Iterate, Run, Stop, iterate
 from ..._solvers.sweep import Rules, Sweep
 from .. import policy
 from ..options import Options
-from ..starts import given_start, starts_on_core, usable
+from ..starts import given_start, starts_on_core, with_fixed
 from .base import Route
 
 
@@ -71,7 +71,7 @@ class Stored(Route):
     def _usable(self, start: Factors) -> Factors:
         bare, options = (None,) * len(start), self.options
         start = algebraic.prepare(start, bare, self.data.energy, options.constraints)
-        return usable(self, self.solver, start, options.method.by_term)
+        return options.method.ready(self.solver, with_fixed(self, start))
 
     def _mixes(self, count: int, rng: np.random.Generator) -> Factors:
         """Random terms within the ranges, drawn at full length as on a core."""
@@ -91,14 +91,14 @@ class Stored(Route):
         modes = sorted(range(len(solution)), key=left.depth)
         rules = Rules(tuple(modes), (als.update,) * len(modes))
         run = Run(Iterate(self._mixes(count, np.random.default_rng(self.seed))))
-        iterate(Sweep(left, rules), run, policy.ITERATIONS_PER_TERM, stopping.never)
+        iterate(Sweep(left, rules), run, deflation.BRIEF, stopping.never)
         return run.best.factors, to_host(run.best.energies)
 
     @cached_property
     def stop(self) -> Stop:
         usual, options = super().stop, self.options
         cheap = self.work < policy.DEAR_SWEEP
-        if cheap or options.tol is not None or options.method.greedy:
+        if cheap or options.tol is not None or options.method.stop:
             return usual
         # Terms with few entries in common settle in a few sweeps, and waiting for a
         # plateau would take as many again.
