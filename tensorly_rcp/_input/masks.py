@@ -13,8 +13,8 @@ from .._backend import to_host
 from .._operands.blocks import Window
 from .._operands.loading import Block, to_block, working_dtype
 from .alignment import aligned
-from .containers.base import Container, DaskArray
-from .containers.recognize import open_container
+from .containers import open_container
+from .containers.base import Container
 from .subset import Subset
 
 
@@ -101,28 +101,5 @@ class Observations:
 
 
 def not_nan(tensor: Any) -> Any:
-    """A mask that hides the NaN in `tensor`; None if there is known to be none."""
-    data = open_container(tensor, "X")
-    if data.is_sparse:
-        # Its absent entries are zeros, and a stored NaN is refused.
-        return None
-    if isinstance(data, DaskArray):
-        return data.array == data.array
-    mask = _NotNan(data)
-    if not data.in_memory:
-        return mask
-    whole = mask[tuple(slice(0, length) for length in data.shape)]
-    return None if whole.all() else whole
-
-
-class _NotNan:
-    """That mask for data on disk, made block by block."""
-
-    dtype = np.dtype(bool)
-
-    def __init__(self, data: Container) -> None:
-        self.shape, self._data = data.shape, data
-
-    def __getitem__(self, window: Window) -> Any:
-        values, _ = self._data.read(window)
-        return values == values
+    """The mask for scikit-learn's rule, that NaN marks a missing entry."""
+    return open_container(tensor, "X").not_nan()

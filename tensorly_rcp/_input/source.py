@@ -8,7 +8,7 @@ import numpy as np
 import tensorly as tl
 from tensorly.tucker_tensor import TuckerTensor
 
-from .._backend import Array, backend_for, dtype_name, native_backend
+from .._backend import Array, backend_for, dtype_name
 from .._linalg import double
 from .._model.labels import Labels
 from .._operands.base import Operand
@@ -20,8 +20,7 @@ from .._operands.streamed.reader import Kept, Reader
 from .._operands.streamed.tensor import Streamed
 from ..result import CompressedTensor
 from . import budget as memory
-from .containers.base import DaskArray
-from .containers.recognize import open_container
+from .containers import open_container
 from .loading import sparse
 from .masks import Mask, Observations, open_mask
 
@@ -78,7 +77,7 @@ class Source:
             memory.check_budget(needs, budget, self.itemsize)
             size = math.prod(self.shape)
             fits = memory.fits_whole(size, needs, budget, self.itemsize)
-            if isinstance(self.tensor, DaskArray) or not fits:
+            if self.tensor.in_tasks or not fits:
                 streamed = self._streamed(data, needs, budget, verbose, once)
                 if self.may_have_gaps and (once or streamed.finds_gaps()):
                     streamed.reader = replace(streamed.reader, gaps=True)
@@ -88,13 +87,12 @@ class Source:
     def _sparse(
         self, data: Observations, needs: memory.Needs, verbose: bool
     ) -> Operand:
-        if isinstance(self.tensor, DaskArray):
+        if self.tensor.in_tasks:
             from .loading.sparse_chunks import on_cluster
 
             budget = self.budget or memory.DEFAULT_BUDGET
             return on_cluster(data, self.backend, needs, budget, verbose)
-        device = self.tensor.array if native_backend(self.tensor.array) else None
-        return sparse.load(data, needs, self.budget, device)
+        return sparse.load(data, needs, self.budget, self.tensor.like)
 
     def _streamed(
         self,
@@ -104,7 +102,7 @@ class Source:
         verbose: bool,
         once: bool,
     ) -> Streamed:
-        tensor, lazy = self.tensor, isinstance(self.tensor, DaskArray)
+        tensor, lazy = self.tensor, self.tensor.in_tasks
         order, chunks, itemsize = tensor.order, tensor.chunks, self.itemsize
         size = math.inf if once or tensor.in_memory else self._bytes()
         chunk = math.prod(chunks) if chunks and not lazy else 0
@@ -119,9 +117,8 @@ class Source:
 
             streamed = DaskStreamed(data, reader, verbose, *split(data, sharing.keeps))
         else:
-            device = tensor.array if native_backend(tensor.array) else None
             streamed = Streamed(
-                Kept(data) if sharing.keeps else data, reader, verbose, device
+                Kept(data) if sharing.keeps else data, reader, verbose, tensor.like
             )
         # The parts from Dask's workers are held beside their sum.
         streamed.spare = (
@@ -152,7 +149,7 @@ def open_source(
     data = open_container(tensor, "tensor")
     dtype, shape = working_dtype(data.array), _checked_shape(data.shape)
     mask = None if mask is None else open_mask(mask, data)
-    listed = sparse.stays_sparse(data, mask) and not isinstance(data, DaskArray)
+    listed = sparse.stays_sparse(data, mask) and not data.in_tasks
     budget = budget or (None if data.in_memory or listed else memory.DEFAULT_BUDGET)
     backend, gaps = backend_for(data.array), mask is not None or data.may_hide
     named = data.labels and all(label.name is not None for label in data.labels)

@@ -9,8 +9,8 @@ import tensorly as tl
 import xarray
 import zarr
 
-from tensorly_rcp._input.containers.base import NetCDFVariable
-from tensorly_rcp._input.containers.recognize import open_container
+from tensorly_rcp._input.containers import open_container
+from tensorly_rcp._input.containers.netcdf import NetCDFVariable
 from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.blocks import whole
 from tensorly_rcp._operands.loading import working_dtype

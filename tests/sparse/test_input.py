@@ -7,7 +7,7 @@ import scipy.sparse
 import xarray
 
 import tensorly_rcp as rcp
-from tensorly_rcp._input.containers.recognize import open_container
+from tensorly_rcp._input.containers import open_container
 from tensorly_rcp._operands.blocks import whole
 from tests.helpers import RANK, SHAPE, error, host
 from tests.sparse.containers import KINDS, as_sparse, clusters, listed

@@ -1,16 +1,17 @@
-"""One adapter for each kind of container, so that nothing else tells them apart."""
+"""What every container offers, so that nothing else tells them apart."""
 
 import sys
-import threading
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._backend import native_backend, storage_order
+from ..._backend import native_backend
 from ..._model.labels import Labels
-from ..._operands.blocks import Window, describe, shifted, whole
+from ..._operands.blocks import Window, describe, shifted
+
+Opener: TypeAlias = Callable[[Any, str], "Container"]
 
 
 def is_a(value: object, module: str, *kinds: str) -> bool:
@@ -33,6 +34,8 @@ class Container:
     is_sparse = False
     #: Whether indexing it with an array of positions leaves it unread.
     reorders = False
+    #: Whether Dask computes its chunks, so that work goes to them in tasks.
+    in_tasks = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,6 +55,11 @@ class Container:
         if fits and all(isinstance(n, int | np.integer) and n > 0 for n in chunks):
             return tuple(int(length) for length in chunks)
         return None
+
+    @property
+    def like(self) -> Any:
+        """An array on its device; None unless it belongs to torch or JAX."""
+        return self.array if native_backend(self.array) else None
 
     @property
     def may_hide(self) -> bool:
@@ -82,7 +90,11 @@ class Container:
 
     def part(self, window: Window) -> "Container":
         """The same for one window of it, which stays unread."""
-        return Container(_Window(self, window), self.name)
+        return Container(View(self, window), self.name)
+
+    def not_nan(self) -> Any:
+        """A mask that hides its NaN; None if there is known to be none."""
+        return _NotNan(self)
 
     def _chunks(self) -> object:
         return getattr(self.array, "chunks", None)
@@ -92,7 +104,9 @@ class Container:
         return raw if native_backend(raw) else np.asanyarray(raw)
 
 
-class _Window:
+class View:
+    """A window of a container, as an array that is read when it is sliced."""
+
     def __init__(self, container: Container, window: Window) -> None:
         self._container, self._origin = container, [part.start for part in window]
         self.shape = tuple(part.stop - part.start for part in window)
@@ -101,95 +115,14 @@ class _Window:
         return self._container._fetch(shifted(window, self._origin))
 
 
-class Strided(Container):
-    """A NumPy, torch or JAX array. A memmap is one too, but is not in memory."""
+class _NotNan:
+    """The mask of data on disk, made block by block."""
 
-    reorders = True
+    dtype = np.dtype(bool)
 
-    @property
-    def in_memory(self) -> bool:  # type: ignore[override]
-        return not isinstance(self.array, np.memmap)
+    def __init__(self, data: Container) -> None:
+        self.shape, self._data = data.shape, data
 
-    @property
-    def may_hide(self) -> bool:
-        return np.ma.is_masked(self.array)
-
-    @property
-    def order(self) -> tuple[int, ...]:
-        return storage_order(self.array)
-
-    def part(self, window: Window) -> Container:
-        # A view, so that a task which is sent elsewhere takes only its own entries.
-        return replace(self, array=self._fetch(window), labels=None)
-
-    def _fetch(self, window: Window) -> Any:
-        # Slicing copies a JAX array, even if it takes all of it.
-        return self.array if window == whole(self.shape) else self.array[window]
-
-
-class DaskArray(Container):
-    reorders = True
-
-    @property
-    def may_hide(self) -> bool:
-        return np.ma.isMaskedArray(self.array._meta)
-
-    @property
-    def is_sparse(self) -> bool:  # type: ignore[override]
-        return hasattr(self.array._meta, "todense")
-
-    def _chunks(self) -> object:
-        return [max(lengths) for lengths in self.array.chunks]
-
-    def _fetch(self, window: Window) -> Any:
-        raw = self.array[window].compute()
-        if hasattr(raw, "todense"):
-            return np.asarray(raw.todense())
-        return raw if native_backend(raw) else np.asanyarray(raw)
-
-
-_NETCDF_LOCK = threading.Lock()
-
-
-class _LocalWindow(_Window):
-    """One whose file is open in this process alone, so that it travels as entries."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return np.asanyarray, (self[whole(self.shape)],)
-
-
-class NetCDFVariable(Container):
-    @property
-    def may_hide(self) -> bool:
-        return bool(self.array.mask)
-
-    @property
-    def order(self) -> tuple[int, ...]:
-        # Its attributes are the file's, so one called "order" says nothing of this.
-        return tuple(range(len(self.shape)))
-
-    def part(self, window: Window) -> Container:
-        return Container(_LocalWindow(self, window), self.name)
-
-    def _chunks(self) -> object:
-        return self.array.chunking()
-
-    def _fetch(self, window: Window) -> Any:
-        # The library is not thread-safe, and Dask reads a mask from many threads.
-        # Other threads may be reading the tensor through xarray, under its own lock.
-        theirs = sys.modules.get("xarray.backends.netCDF4_")
-        with _NETCDF_LOCK, getattr(theirs, "NETCDF4_PYTHON_LOCK", nullcontext()):
-            return super()._fetch(window)
-
-
-class UnloadedVariable(Container):
-    """An xarray variable in a file, without Dask. It marks its gaps with NaN."""
-
-    reorders, may_hide = True, False
-
-    def _chunks(self) -> object:
-        # Only this entry goes by name, and so still holds after a transposition.
-        named = self.array.encoding.get("preferred_chunks")
-        if named:
-            return [named.get(dim, 1) for dim in self.array.dims]
-        return self.array.encoding.get("chunksizes", self.array.encoding.get("chunks"))
+    def __getitem__(self, window: Window) -> Any:
+        values, _ = self._data.read(window)
+        return values == values

@@ -1,17 +1,17 @@
 """The adapter for sparse arrays, whichever library they come from."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..._backend import Entries, adopt, native_backend, native_entries, to_host, use
-from ..._model.labels import Labels
+from ..._backend import Entries, adopt, native_backend, to_host, use
 from ..._operands.blocks import Window
 from ..._operands.loading import working_dtype
 from ..._operands.sparse import indexing
-from .base import Container, is_a
+from .base import Container
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,6 +62,10 @@ class SparseArray(Container):
         coords, values = [index[inside] for index in coords], values[rows][inside]
         return replace(self, array=values, coords=coords, lengths=lengths, labels=None)
 
+    def not_nan(self) -> Any:
+        # Its absent entries are zeros, and a stored NaN is refused.
+        return None
+
     def _chunks(self) -> None:
         return None
 
@@ -75,39 +79,16 @@ class SparseArray(Container):
         return block
 
 
-def open_sparse(value: Any, name: str, labels: Labels | None) -> SparseArray | None:
-    """The adapter for `value`; None if it is no sparse array."""
-    stored = native_entries(value) or _stored(value, name)
-    if stored is None:
-        return None
+def open_entries(stored: Entries, lengths: Sequence[int], name: str) -> SparseArray:
     working_dtype(stored.values, name)
-    shape = tuple(int(length) for length in value.shape)
+    shape = tuple(int(length) for length in lengths)
     if len(stored.coords) != len(shape) or not shape:
         raise ValueError(f"{name} has shape {shape}; give it one index per mode.")
     coords = [
         _checked(index, mode, shape[mode], name)
         for mode, index in enumerate(stored.coords)
     ]
-    return SparseArray(stored.values, name, labels, coords=coords, lengths=shape)
-
-
-def _stored(value: Any, name: str) -> Entries | None:
-    if is_a(value, "scipy.sparse", "sparray", "spmatrix"):
-        listed = value.tocoo()
-        return Entries(list(listed.coords), listed.data)
-    if is_a(value, "sparse", "SparseArray"):
-        if value.fill_value != 0:
-            raise ValueError(
-                f"{name} has the fill value {value.fill_value}, but absent entries "
-                "must be zeros. If entries are missing, list the observed ones in a "
-                "sparse mask; if none is, pass no mask."
-            )
-        listed = value.asformat("coo")
-        return Entries(list(listed.coords), listed.data)
-    if is_a(value, "pyttb", "sptensor"):
-        subs = value.subs.reshape(-1, len(value.shape))
-        return Entries(list(subs.T), value.vals.reshape(-1))
-    return None
+    return SparseArray(stored.values, name, coords=coords, lengths=shape)
 
 
 def _checked(index: np.ndarray, mode: int, length: int, name: str) -> np.ndarray:

@@ -11,8 +11,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from ..._operands.blocks import Window
 from ..._operands.streamed.cluster import Chunk
-from ..containers.base import DaskArray
-from ..containers.recognize import open_container
+from ..containers import open_container
 from ..masks import Mask, Observations
 
 
@@ -20,7 +19,7 @@ def split(data: Observations, keep: bool) -> tuple[dict[Any, Any], list[Chunk]]:
     """If they should `keep` them, the scheduler's workers hold on to the chunks."""
     tensor, mask = data.tensor.array, data.mask
     arrays, modes = [tensor], [tuple(range(tensor.ndim))]
-    if mask is not None and isinstance(mask.container, DaskArray):
+    if mask is not None and mask.container.in_tasks:
         arrays.append(_chunked_alike(mask, tensor.chunks))
         modes.append(mask.modes)
     if keep:

@@ -13,7 +13,7 @@ from ..._operands.sparse import indexing
 from ..._operands.sparse.indexing import Coords
 from ..._operands.sparse.tensor import Room, Sparse
 from .. import budget as memory
-from ..containers.base import Container, DaskArray
+from ..containers.base import Container
 from ..containers.sparse import SparseArray
 from ..masks import Mask, Observations, checked_weights
 
@@ -35,7 +35,7 @@ def stays_sparse(tensor: Container, mask: Mask | None) -> bool:
     if not tensor.is_sparse or mask is None:
         return tensor.is_sparse
     given = mask.container
-    within_reach = isinstance(tensor, DaskArray) or not isinstance(given, DaskArray)
+    within_reach = tensor.in_tasks or not given.in_tasks
     spans = sorted(zip(mask.modes, given.shape)) == list(enumerate(tensor.shape))
     return given.is_sparse and within_reach and spans
 

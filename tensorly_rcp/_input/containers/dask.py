@@ -1,0 +1,39 @@
+"""Dask arrays, whose chunks may be dense, masked or sparse."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._backend import native_backend
+from ..._operands.blocks import Window
+from .base import Container
+
+
+def open_array(array: Any, name: str) -> Container:
+    if np.isnan(array.shape).any():
+        raise ValueError(f"{name}'s shape is unknown; call compute_chunk_sizes().")
+    return DaskArray(array, name)
+
+
+class DaskArray(Container):
+    reorders = in_tasks = True
+
+    @property
+    def may_hide(self) -> bool:
+        return np.ma.isMaskedArray(self.array._meta)
+
+    @property
+    def is_sparse(self) -> bool:  # type: ignore[override]
+        return hasattr(self.array._meta, "todense")
+
+    def not_nan(self) -> Any:
+        return None if self.is_sparse else self.array == self.array
+
+    def _chunks(self) -> object:
+        return [max(lengths) for lengths in self.array.chunks]
+
+    def _fetch(self, window: Window) -> Any:
+        raw = self.array[window].compute()
+        if hasattr(raw, "todense"):
+            return np.asarray(raw.todense())
+        return raw if native_backend(raw) else np.asanyarray(raw)

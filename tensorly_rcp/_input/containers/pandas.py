@@ -1,0 +1,29 @@
+"""Frames and series of pandas."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._model.labels import Label
+from .base import Container, is_a
+from .strided import Strided
+
+
+def open_table(table: Any, name: str) -> Container:
+    """Its axes have no names, and <NA> marks a hidden entry."""
+    labels = tuple(Label(None, _coordinate(axis), {}) for axis in table.axes)
+    values = table.to_numpy()
+    kinds = table.dtypes if table.ndim == 2 else [table.dtype]
+    plain = [getattr(kind, "numpy_dtype", kind) for kind in kinds]
+    if plain and all(isinstance(k, np.dtype) and k.kind in "biufc" for k in plain):
+        nullable = np.array([not isinstance(kind, np.dtype) for kind in kinds])
+        hidden = table.isna().to_numpy() & nullable
+        if hidden.any():
+            values = np.ma.array(np.where(hidden, 0, values), mask=hidden)
+        values = values.astype(np.result_type(*set(plain)), copy=False)
+    return Strided(values, name, labels)
+
+
+def _coordinate(axis: Any) -> np.ndarray | None:
+    counts = is_a(axis, "pandas", "RangeIndex") and (axis.start, axis.step) == (0, 1)
+    return None if counts else axis.to_numpy()
