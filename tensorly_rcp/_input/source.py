@@ -22,7 +22,9 @@ from ..result import CompressedTensor
 from . import budget as memory
 from .containers import open_container
 from .loading import sparse
-from .masks import Mask, Observations, open_mask
+from .masks import Observations
+from .masks.base import Mask
+from .masks.given import GivenMask
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Source:
 
     #: A Container, or a CompressedTensor.
     tensor: Any
-    mask: Mask | None
+    mask: GivenMask | None
     shape: tuple[int, ...]
     dtype: str
     backend: str
@@ -40,6 +42,16 @@ class Source:
     labels: Labels | None = None
     #: Whether there is a mask, or the tensor may hide entries of its own.
     may_have_gaps: bool = False
+    #: If given, every entry outside it is hidden as well.
+    split: Mask | None = None
+
+    def within(self, split: Mask) -> "Source":
+        return replace(self, split=split, may_have_gaps=True)
+
+    @property
+    def _data(self) -> Observations:
+        masks = tuple(filter(None, (self.mask, self.split)))
+        return Observations(self.tensor, masks, self.dtype)
 
     @property
     def itemsize(self) -> int:
@@ -53,7 +65,7 @@ class Source:
     @property
     def is_sparse(self) -> bool:
         """Whether the operand will be a list of entries."""
-        return not self.is_compressed and sparse.stays_sparse(self.tensor, self.mask)
+        return not self.is_compressed and sparse.stays_sparse(self._data)
 
     def load(
         self, needs: memory.Needs, verbose: bool = False, once: bool = False
@@ -65,14 +77,13 @@ class Source:
         """
         if self.is_compressed:
             return _compressed_operand(self.tensor, self.dtype)
-        data = Observations(self.tensor, self.mask, self.dtype)
+        data = self._data
         if self.is_sparse:
             return self._sparse(data, needs, verbose)
-        sparse.check_zeros_can_be_read(self.tensor, self.mask)
-        budget = self.budget
-        if self.tensor.is_sparse:
-            # Its blocks are dense, and so are not in memory yet.
-            budget = budget or memory.DEFAULT_BUDGET
+        sparse.check_zeros_can_be_read(data)
+        # The dense blocks of a sparse tensor are not in memory either.
+        default = None if self.tensor.in_memory else memory.DEFAULT_BUDGET
+        budget = self.budget or default
         if budget is not None:
             memory.check_budget(needs, budget, self.itemsize)
             size = math.prod(self.shape)
@@ -148,13 +159,13 @@ def open_source(
         return _open_compressed(tensor, mask)
     data = open_container(tensor, "tensor")
     dtype, shape = working_dtype(data.array), _checked_shape(data.shape)
-    mask = None if mask is None else open_mask(mask, data)
-    listed = sparse.stays_sparse(data, mask) and not data.in_tasks
-    budget = budget or (None if data.in_memory or listed else memory.DEFAULT_BUDGET)
+    mask = None if mask is None else GivenMask.open(mask, "mask", data)
     backend, gaps = backend_for(data.array), mask is not None or data.may_hide
     named = data.labels and all(label.name is not None for label in data.labels)
     labels = data.labels if named else None
-    return Source(data, mask, shape, dtype, backend, budget, labels, gaps)
+    source = Source(data, mask, shape, dtype, backend, budget, labels, gaps)
+    held = data.in_memory or (source.is_sparse and not data.in_tasks)
+    return source if budget or held else replace(source, budget=memory.DEFAULT_BUDGET)
 
 
 def _checked_shape(shape: tuple[int, ...]) -> tuple[int, ...]:

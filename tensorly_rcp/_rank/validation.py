@@ -7,9 +7,8 @@ from .._compress.plan import needs
 from .._fit import fit
 from .._fit.assembly import from_cp
 from .._fit.options import Options
-from .._input.masks import within
+from .._input.masks.split import RandomSplit
 from .._input.source import Source
-from .._input.subset import Subset
 
 
 def check_can_hold_out(source: Source, options: Options) -> None:
@@ -26,12 +25,12 @@ def held_out_errors(
     source: Source, options: Options, ranks: Sequence[int], share: float
 ) -> dict[int, float]:
     """Hide `share` of the observed entries, fit the rest, and measure on the hidden."""
-    hidden = Subset.draw(source.shape, share, options.rng)
-    training = _restricted(source, hidden.complement())
+    hidden = RandomSplit.draw(source.shape, share, options.rng)
+    training = source.within(hidden.complement())
     # The callback follows only the fits whose models are returned.
     options = replace(options, callback=None)
     models = [fitted.model for fitted in fit(training, options, ranks)]
-    test = _restricted(source, hidden)
+    test = source.within(hidden)
     data = test.load(needs(test, options.plan, options.rank), options.verbose)
     if not data.energy:
         raise ValueError(
@@ -41,7 +40,3 @@ def held_out_errors(
         rank: data.relative(data.precise_residual(from_cp(model, options, data)))
         for rank, model in zip(ranks, models)
     }
-
-
-def _restricted(source: Source, subset: Subset) -> Source:
-    return replace(source, mask=within(source.mask, subset), may_have_gaps=True)

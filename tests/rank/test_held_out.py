@@ -6,7 +6,8 @@ import pytest
 import tensorly as tl
 
 from tensorly_rcp import compress, plot, rank_sweep
-from tensorly_rcp._input.subset import Subset
+from tensorly_rcp._input.masks.split import RandomSplit
+from tensorly_rcp._input.source import Source
 from tensorly_rcp._operands.blocks import whole
 from tensorly_rcp._rank import validation
 from tests.helpers import (
@@ -24,15 +25,15 @@ WEIGHTS = random_mask() * np.random.default_rng(2).uniform(0.5, 2, SHAPE)
 SPOILT = np.where(WEIGHTS > 0, TENSOR, np.nan)
 
 
-def test_the_subset_is_random_and_the_same_in_every_window():
+def test_the_split_is_random_and_the_same_in_every_window():
     shape = (60, 50, 40)
-    subset = Subset.draw(shape, 0.1, np.random.default_rng(0))
-    chosen = subset.read(whole(shape))
-    assert np.array_equal(subset.complement().read(whole(shape)), ~chosen)
+    split = RandomSplit.draw(shape, 0.1, np.random.default_rng(0))
+    chosen = split.read(whole(shape))
+    assert np.array_equal(split.complement().read(whole(shape)), ~chosen)
     window = (slice(7, 20), slice(0, 50), slice(39, 40))
-    part = subset.part(window).read(whole(chosen[window].shape))
+    part = split.part(window).read(whole(chosen[window].shape))
     assert np.array_equal(part, chosen[window])
-    assert np.array_equal(subset.read(window), chosen[window])
+    assert np.array_equal(split.read(window), chosen[window])
     for mode, length in enumerate(shape):
         # Independent draws leave no singular value above the Marchenko-Pastur edge.
         matrix = tl.unfold((chosen - 0.1) / 0.3, mode)
@@ -42,17 +43,17 @@ def test_the_subset_is_random_and_the_same_in_every_window():
 @pytest.fixture
 def unseen(monkeypatch):
     """Record the held-out positions, and the models that were fitted without them."""
-    record, restricted, fit = {}, validation._restricted, validation.fit
+    record, within, fit = {}, Source.within, validation.fit
 
-    def note_subset(source, subset):
-        record["positions"] = subset.read(whole(source.shape))
-        return restricted(source, subset)
+    def note_split(source, split):
+        record["positions"] = split.read(whole(source.shape))
+        return within(source, split)
 
     def note_models(*arguments):
         record["fits"] = list(fit(*arguments))
         return record["fits"]
 
-    monkeypatch.setattr(validation, "_restricted", note_subset)
+    monkeypatch.setattr(Source, "within", note_split)
     monkeypatch.setattr(validation, "fit", note_models)
     return record
 

@@ -7,9 +7,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._backend import native_backend
+from ..._backend import Entries, native_backend, to_host
 from ..._model.labels import Labels
-from ..._operands.blocks import Window, describe, shifted
+from ..._operands.blocks import Window, block_shape, describe, shifted, windows
+from ..._operands.loading import working_dtype
+from ..._operands.sparse.indexing import Coords
+
+# Entries read at a time to look some of them up.
+_LOOKUP_BLOCK = 2**22
 
 Opener: TypeAlias = Callable[[Any, str], "Container"]
 
@@ -87,6 +92,33 @@ class Container:
             )
         values = raw.data if np.ma.isMaskedArray(raw) else raw
         return values, raw.mask if np.ma.is_masked(raw) else None
+
+    def read_filled(self, window: Window) -> np.ndarray:
+        """A block on the host, with zeros for the entries that it hides."""
+        values, hidden = self.read(window)
+        values = to_host(values)
+        return values if hidden is None else np.ma.array(values, mask=hidden).filled(0)
+
+    def at(self, coords: Coords) -> np.ndarray:
+        """The same for a list of positions, from the blocks that hold any."""
+        found = np.zeros(len(coords[0]) if coords else (), working_dtype(self.array))
+        block = block_shape(self.shape, self.order, _LOOKUP_BLOCK, self.chunks)
+        for window in windows(self.shape, block, self.order):
+            pairs = list(zip(coords, window))
+            inside = np.all([(i >= w.start) & (i < w.stop) for i, w in pairs], axis=0)
+            if inside.any():
+                local = tuple(index[inside] - part.start for index, part in pairs)
+                found[inside] = self.read_filled(window)[local]
+        return found
+
+    @property
+    def entries(self) -> Entries:
+        """What a sparse array stores, on the host and in ascending order."""
+        raise TypeError(f"{self.name} mixes sparse and dense chunks; use one kind.")
+
+    def distinct(self) -> Entries:
+        """The same in any order."""
+        return self.entries
 
     def part(self, window: Window) -> "Container":
         """The same for one window of it, which stays unread."""

@@ -33,7 +33,7 @@ class SparseArray(Container):
 
     @functools.cached_property
     def entries(self) -> Entries:
-        """On the host and in ascending order, with duplicates summed."""
+        """Duplicates are summed."""
         values = to_host(self.array)
         key = indexing.keys(self.coords, self.lengths)
         order = indexing.sorting(key)
@@ -47,10 +47,22 @@ class SparseArray(Container):
         return Entries(coords, values)
 
     def distinct(self) -> Entries:
-        """The same in any order, which spares the sorting if there is no duplicate."""
+        # This spares the sorting if there is no duplicate.
         if indexing.distinct(self.coords, self.lengths) < len(self.array):
             return self.entries
         return Entries(self.coords, to_host(self.array))
+
+    def at(self, coords: indexing.Coords) -> np.ndarray:
+        stored, values = self.entries
+        if all(map(np.array_equal, coords, stored)):
+            return values
+        if not len(values):
+            return np.zeros(len(coords[0]), values.dtype)
+        # Keys compare only if they were made together.
+        keys = indexing.keys(list(map(np.concatenate, zip(stored, coords))), self.shape)
+        have, want = keys[: len(values)], keys[len(values) :]
+        places = np.minimum(np.searchsorted(have, want), len(values) - 1)
+        return np.where(have[places] == want, values[places], values.dtype.type(0))
 
     def part(self, window: Window) -> "SparseArray":
         coords, values = self.entries

@@ -1,27 +1,28 @@
 """Take a Dask tensor and its mask apart into one graph and a list of chunks."""
 
 import contextlib
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import dask
 import numpy as np
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
-from ..._operands.blocks import Window
 from ..._operands.streamed.cluster import Chunk
 from ..containers import open_container
-from ..masks import Mask, Observations
+from ..containers.base import Container
+from ..masks import Observations
+from ..masks.base import Mask
+from ..masks.given import GivenMask
 
 
 def split(data: Observations, keep: bool) -> tuple[dict[Any, Any], list[Chunk]]:
     """If they should `keep` them, the scheduler's workers hold on to the chunks."""
-    tensor, mask = data.tensor.array, data.mask
-    arrays, modes = [tensor], [tuple(range(tensor.ndim))]
-    if mask is not None and mask.container.in_tasks:
-        arrays.append(_chunked_alike(mask, tensor.chunks))
-        modes.append(mask.modes)
+    tensor = data.tensor.array
+    paired = [cast(GivenMask, mask) for mask in data.masks if mask.in_tasks]
+    arrays = [tensor, *(_chunked_alike(mask, tensor.chunks) for mask in paired)]
     if keep:
         # A chunk that cannot be read fails again in the first pass, which names it.
         with contextlib.suppress(Exception):
@@ -29,22 +30,21 @@ def split(data: Observations, keep: bool) -> tuple[dict[Any, Any], list[Chunk]]:
     keys = [list(flatten(array.__dask_keys__())) for array in arrays]
     edges = [np.cumsum((0, *lengths)).tolist() for lengths in tensor.chunks]
     chunks = []
-    needs: tuple[Any, ...]
+    # A task gets these masks' chunks from the graph, and must not carry the whole.
+    hollow = [replace(m, container=Container(None, m.container.name)) for m in paired]
     for key in keys[0]:
-        index = key[1:]
+        index, needs = key[1:], [key]
         window = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, index))
-        if len(arrays) == 1:
-            needs, opener = (key,), partial(_beside, data.dtype, _part(mask, window))
-        else:
-            place = [index[m] * (n > 1) for m, n in zip(modes[1], arrays[1].shape)]
-            needs = (key, (keys[1][0][0], *place))
-            subset = mask and mask.subset and mask.subset.part(window)
-            opener = partial(_paired, data.dtype, modes[1], subset)
-        chunks.append(Chunk(window, needs, opener))
+        for mask, array, own in zip(paired, arrays[1:], keys[1:]):
+            place = [index[m] * (n > 1) for m, n in zip(mask.modes, array.shape)]
+            needs.append((own[0][0], *place))
+        parts = [mask.part(window) for mask in data.masks if not mask.in_tasks]
+        opener = partial(_opened, data.dtype, parts, hollow)
+        chunks.append(Chunk(window, tuple(needs), opener))
     return _joint_graph(arrays, list(flatten(keys))), chunks
 
 
-def _chunked_alike(mask: Mask, chunks: tuple[tuple[int, ...], ...]) -> Any:
+def _chunked_alike(mask: GivenMask, chunks: tuple[tuple[int, ...], ...]) -> Any:
     array = mask.container.array
     wanted = tuple(
         chunks[m] if n > 1 else (1,) for m, n in zip(mask.modes, array.shape)
@@ -63,15 +63,11 @@ def _joint_graph(arrays: list[Any], keys: list[Any]) -> dict[Any, Any]:
     return joint | {key: merged[key] for key in keys if key not in joint}
 
 
-def _part(mask: Mask | None, window: Window) -> Mask | None:
-    return None if mask is None else mask.part(window)
-
-
-def _beside(dtype: str, mask: Mask | None, tensor: Any) -> Observations:
-    return Observations(open_container(tensor, "tensor"), mask, dtype)
-
-
-def _paired(
-    dtype: str, modes: tuple[int, ...], subset: Any, tensor: Any, mask: Any
+def _opened(
+    dtype: str, parts: list[Mask], hollow: list[GivenMask], tensor: Any, *chunks: Any
 ) -> Observations:
-    return _beside(dtype, Mask(open_container(mask, "mask"), modes, subset), tensor)
+    filled = [
+        replace(mask, container=open_container(chunk, mask.container.name))
+        for mask, chunk in zip(hollow, chunks)
+    ]
+    return Observations(open_container(tensor, "tensor"), (*filled, *parts), dtype)

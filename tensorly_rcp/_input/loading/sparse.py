@@ -9,13 +9,10 @@ import numpy as np
 from ..._backend import Array, most_pieces
 from ..._operands.loading import check_weights, peak_norm, scale_for
 from ..._operands.observed.sparse import SparseMasked
-from ..._operands.sparse import indexing
 from ..._operands.sparse.indexing import Coords
 from ..._operands.sparse.tensor import Room, Sparse
 from .. import budget as memory
-from ..containers.base import Container
-from ..containers.sparse import SparseArray
-from ..masks import Mask, Observations, checked_weights
+from ..masks import Observations
 
 # Numbers in one partial product of a piece: a few of these fit the cache together.
 _PIECE = 2**17
@@ -30,22 +27,17 @@ _PIECE_COPIES = 2
 _MOST_ZEROS = 10**10
 
 
-def stays_sparse(tensor: Container, mask: Mask | None) -> bool:
+def stays_sparse(data: Observations) -> bool:
     """Whether the work can follow the stored entries, and need not visit zeros."""
-    if not tensor.is_sparse or mask is None:
-        return tensor.is_sparse
-    given = mask.container
-    within_reach = tensor.in_tasks or not given.in_tasks
-    spans = sorted(zip(mask.modes, given.shape)) == list(enumerate(tensor.shape))
-    return given.is_sparse and within_reach and spans
+    listed = not data.masks or any(mask.lists(data.tensor) for mask in data.masks)
+    return data.tensor.is_sparse and listed
 
 
-def check_zeros_can_be_read(tensor: Container, mask: Mask | None) -> None:
+def check_zeros_can_be_read(data: Observations) -> None:
     """With any other mask, the zeros of a sparse tensor are visited one by one."""
-    size = math.prod(tensor.shape)
-    if mask is None or not tensor.is_sparse or size <= _MOST_ZEROS:
-        return
-    if mask.container.is_sparse or math.prod(mask.container.shape) < size:
+    size = math.prod(data.shape)
+    held = max((mask.dense_size for mask in data.masks), default=0)
+    if data.tensor.is_sparse and size > max(held, _MOST_ZEROS):
         raise ValueError(
             f"tensor is sparse, and hiding some of its {size:.3g} entries (with mask "
             "or held_out) would mean visiting all; list the observed ones in a sparse "
@@ -71,7 +63,7 @@ def load(
     coords, values, weights = observations(data, [0] * len(data.shape))
     numbers, itemsize = None, values.itemsize
     needs = memory.with_entries(
-        needs, len(values), len(coords), itemsize, bool(data.mask)
+        needs, len(values), len(coords), itemsize, bool(data.masks)
     )
     memory.check_machine(needs)
     if budget is not None:
@@ -109,12 +101,11 @@ def observations(
     data: Observations, origin: Sequence[int]
 ) -> tuple[Coords, np.ndarray, np.ndarray | None]:
     """Positions, double-precision values and, under a mask, their weights."""
-    tensor = _sparse(data.tensor)
-    if data.mask is None:
-        (coords, values), weights = tensor.distinct(), None
+    if data.masks:
+        coords, weights = _observed(data)
+        values = data.tensor.at(coords)
     else:
-        coords, weights = _observed(data.mask)
-        values = _values_at(coords, *tensor.entries, data.shape)
+        (coords, values), weights = data.tensor.distinct(), None
     wide = "complex128" if data.dtype.startswith("complex") else "float64"
     values = values.astype(wide, copy=False)
     faulty = np.flatnonzero(~np.isfinite(values))
@@ -127,36 +118,13 @@ def observations(
     return coords, values, weights
 
 
-def _sparse(container: Container) -> SparseArray:
-    if not isinstance(container, SparseArray):
-        raise TypeError(
-            f"{container.name} mixes sparse and dense chunks; use one kind."
-        )
-    return container
-
-
-def _observed(mask: Mask) -> tuple[list[np.ndarray], np.ndarray]:
-    given, weights = _sparse(mask.container).entries
-    coords = [given[mask.modes.index(mode)] for mode in range(len(given))]
-    weights = checked_weights(weights)
+def _observed(data: Observations) -> tuple[Coords, np.ndarray]:
+    """The entries that one mask lists and no other hides."""
+    first, *others = sorted(data.masks, key=lambda mask: not mask.lists(data.tensor))
+    coords, weights = first.entries()
+    for mask in others:
+        weights = weights * mask.at(coords)
     seen = weights > 0
-    if mask.subset:
-        seen &= mask.subset.at(coords)
     if not seen.all():
         coords, weights = [index[seen] for index in coords], weights[seen]
     return coords, weights.astype(float)
-
-
-def _values_at(
-    wanted: Coords, stored: Coords, values: np.ndarray, shape: Sequence[int]
-) -> np.ndarray:
-    """Look positions up among the `stored` ones, which are in ascending order."""
-    if all(map(np.array_equal, wanted, stored)):
-        return values
-    if not len(values):
-        return np.zeros(len(wanted[0]), values.dtype)
-    # Keys compare only if they were made together.
-    keys = indexing.keys(list(map(np.concatenate, zip(stored, wanted))), shape)
-    have, want = keys[: len(values)], keys[len(values) :]
-    places = np.minimum(np.searchsorted(have, want), len(values) - 1)
-    return np.where(have[places] == want, values[places], np.zeros((), values.dtype))

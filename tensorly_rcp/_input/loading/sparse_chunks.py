@@ -66,7 +66,7 @@ def on_cluster(
         wide.name,
         data.tensor.order,
         data.tensor.chunks or data.shape,
-        gaps=data.mask is not None,
+        gaps=bool(data.masks),
         needs=needs,
         numbers=(budget - needs.resident) // wide.itemsize,
     )

@@ -1,19 +1,22 @@
-"""A random subset of a tensor's positions, which is never stored."""
+"""The entries that are held out of a fit, to test it on."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from .._operands.blocks import Window
+from ..._operands.blocks import Window
+from ..._operands.sparse.indexing import Coords
+from .base import Mask
 
 # Odd multipliers with well-mixed bits: 2³² times the fractions of φ and of √3.
 _MULTIPLIERS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
 
 
 @dataclass(frozen=True, eq=False)
-class Subset:
-    """Each position hashes to a number of its own, however the tensor is cut up."""
+class RandomSplit(Mask):
+    """Never stored: a position hashes to a number, however the tensor is cut up."""
 
     #: Per mode, a random key for each index.
     keys: tuple[np.ndarray, ...]
@@ -21,25 +24,22 @@ class Subset:
     inverted: bool = False
 
     @classmethod
-    def draw(
-        cls, shape: Sequence[int], share: float, rng: np.random.Generator
-    ) -> "Subset":
+    def draw(cls, shape: Sequence[int], share: float, rng: np.random.Generator) -> Self:
         keys = (rng.integers(2**32, size=length, dtype=np.uint32) for length in shape)
         return cls(tuple(keys), share)
 
-    def complement(self) -> "Subset":
+    def complement(self) -> Self:
         return replace(self, inverted=not self.inverted)
 
-    def part(self, window: Window) -> "Subset":
+    def part(self, window: Window) -> Self:
         return replace(self, keys=tuple(k[w] for k, w in zip(self.keys, window)))
 
     def read(self, window: Window) -> np.ndarray:
         return self.at(np.ix_(*(np.arange(part.start, part.stop) for part in window)))
 
-    def at(self, indices: Sequence[np.ndarray]) -> np.ndarray:
-        """Whether each position belongs to it, given one array of indices per mode."""
+    def at(self, coords: Coords) -> np.ndarray:
         hashes = np.zeros(1, np.uint32)
-        for keys, index in zip(self.keys, indices):
+        for keys, index in zip(self.keys, coords):
             hashes = hashes + keys[index]
         for multiplier in _MULTIPLIERS:
             hashes ^= hashes >> 16

@@ -1,0 +1,47 @@
+"""The one rule for hidden entries, whatever holds the tensor and the mask.
+
+An entry is observed only if the tensor does not hide it, the mask does not hide its
+own entry there, and that entry is above zero. A split is one more mask.
+"""
+
+import functools
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._operands.blocks import Window
+from ..._operands.loading import Block, to_block
+from ..containers import open_container
+from ..containers.base import Container
+from .base import Mask
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A tensor and its masks, read together. Their weights multiply."""
+
+    tensor: Container
+    masks: tuple[Mask, ...]
+    dtype: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.tensor.shape
+
+    def read(self, window: Window, axes: tuple[int, ...] | None = None) -> Block:
+        """A block stored in the order `axes`: Dense, unless it has gaps or weights."""
+        values, hidden = self.tensor.read(window)
+        layers = [mask.read(window) for mask in self.masks]
+        layers += [] if hidden is None else [~hidden]
+        weights = functools.reduce(operator.mul, layers or [np.array(True)])
+        if weights.dtype == bool and weights.all():
+            return to_block(values, None, self.dtype, axes)
+        weights = np.broadcast_to(weights, tuple(values.shape))
+        return to_block(values, weights, self.dtype, axes)
+
+
+def not_nan(tensor: Any) -> Any:
+    """The mask for scikit-learn's rule, that NaN marks a missing entry."""
+    return open_container(tensor, "X").not_nan()

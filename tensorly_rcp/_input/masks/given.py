@@ -1,0 +1,78 @@
+"""A mask that the caller gave, in any container."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..._operands.blocks import Window
+from ..._operands.loading import working_dtype
+from ..._operands.sparse.indexing import Coords
+from ..alignment import aligned
+from ..containers import open_container
+from ..containers.base import Container
+from .base import Mask
+
+
+@dataclass(frozen=True)
+class GivenMask(Mask):
+    container: Container
+    #: The tensor's mode for each axis. Along any other mode it broadcasts.
+    modes: tuple[int, ...]
+
+    @classmethod
+    def open(cls, value: Any, name: str, tensor: Container) -> Self:
+        container = open_container(value, name)
+        working_dtype(container.array, name)
+        return cls(*aligned(container, tensor))
+
+    @property
+    def in_tasks(self) -> bool:  # type: ignore[override]
+        return self.container.in_tasks
+
+    @property
+    def dense_size(self) -> int:  # type: ignore[override]
+        return 0 if self.container.is_sparse else math.prod(self.container.shape)
+
+    def read(self, window: Window) -> np.ndarray:
+        weights = self._checked(self.container.read_filled(self._own(window)))
+        absent = tuple(mode for mode in range(len(window)) if mode not in self.modes)
+        return np.expand_dims(weights.transpose(np.argsort(self.modes)), absent)
+
+    def at(self, coords: Coords) -> np.ndarray:
+        pairs = zip(self.container.shape, self.modes)
+        own = [coords[mode] * (length > 1) for length, mode in pairs]
+        return self._checked(self.container.at(own))
+
+    def part(self, window: Window) -> Self:
+        return replace(self, container=self.container.part(self._own(window)))
+
+    def lists(self, tensor: Container) -> bool:
+        given = self.container
+        spans = sorted(zip(self.modes, given.shape)) == list(enumerate(tensor.shape))
+        return given.is_sparse and spans and (tensor.in_tasks or not given.in_tasks)
+
+    def entries(self) -> tuple[Coords, np.ndarray]:
+        coords, weights = self.container.entries
+        return [coords[axis] for axis in np.argsort(self.modes)], self._checked(weights)
+
+    def _own(self, window: Window) -> Window:
+        pairs = zip(self.container.shape, self.modes)
+        return tuple(slice(0, 1) if n == 1 else window[mode] for n, mode in pairs)
+
+    def _checked(self, weights: np.ndarray) -> np.ndarray:
+        """Refuse what is no weight. Zeros and ones become Booleans, which cost less."""
+        if weights.dtype == bool:
+            return weights
+        ones = np.asarray(weights == 1)
+        if np.count_nonzero(ones) == np.count_nonzero(weights):
+            return ones
+        valid = np.isreal(weights) & np.isfinite(weights) & (weights.real >= 0)
+        if not valid.all():
+            raise ValueError(
+                f"mask holds {weights[~valid][0]}; give True for an observed entry "
+                "and False for a hidden one, or weights that are finite and not "
+                "negative."
+            )
+        return weights.real
