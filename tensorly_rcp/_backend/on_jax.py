@@ -114,8 +114,14 @@ def entries(array: Any) -> tuple[list[np.ndarray], Array]:
         raise TypeError(f"JAX's {type(array).__name__} is not supported; use BCOO.")
     with own_settings():
         array = array.to_bcoo() if hasattr(array, "to_bcoo") else array
-        array = array.update_layout(n_batch=0, n_dense=0)
-        coords, values = np.asarray(array.indices), np.asarray(array.data)
-        # JAX pads its lists with zeros at positions beyond the shape.
-        real = (coords < array.shape).all(axis=1) | (values != 0)
-        return list(coords[real].T), adopt(values[real], array.data)
+        outer = (*array.shape[: array.n_batch], array.nse)
+        lengths = array.shape[array.n_batch :][: array.n_sparse]
+        inner = array.shape[array.n_batch + array.n_sparse :]
+        # In NumPy, since JAX's own conversion counts in the type of the indices, and
+        # forgets that a buffer of length 1 stands for a whole batch.
+        indices = np.broadcast_to(np.asarray(array.indices), (*outer, len(lengths)))
+        values = np.broadcast_to(np.asarray(array.data), (*outer, *inner))
+        # Any position beyond the shape is padding, whatever value it has.
+        real = (indices < np.array(lengths)).all(axis=-1)
+        coords = [*np.nonzero(real)[:-1], *indices[real].T]
+        return coords, adopt(values[real].reshape(-1), array.data)

@@ -101,10 +101,4 @@ def entries(array: Array) -> tuple[list[np.ndarray], Array]:
     array = array.detach()
     array = array if array.layout == torch.sparse_coo else array.to_sparse_coo()
     # Coalescing first would hide an index that is out of range.
-    coords, values = array._indices().numpy(force=True), array._values()
-    if values.ndim == 1:
-        return list(coords), values
-    # Each entry of a hybrid tensor is a dense block.
-    inner = np.indices(values.shape[1:]).reshape(values.ndim - 1, -1)
-    outer = np.repeat(coords, inner.shape[1], axis=1)
-    return [*outer, *np.tile(inner, len(values))], values.reshape(-1)
+    return list(array._indices().numpy(force=True)), array._values().reshape(-1)

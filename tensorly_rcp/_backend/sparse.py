@@ -43,10 +43,17 @@ def most_pieces() -> int:
     return specifics(tl.get_backend()).MOST_PIECES
 
 
-def native_entries(array: object) -> Entries | None:
+def native_entries(array: Array) -> Entries | None:
     """The entries of a sparse torch or JAX array; None for anything else."""
     if "sparse" in str(getattr(array, "layout", "")):
-        return Entries(*specifics("pytorch").entries(array))
-    if type(array).__module__.startswith("jax.experimental.sparse"):
-        return Entries(*specifics("jax").entries(array))
-    return None
+        coords, values = specifics("pytorch").entries(array)
+    elif type(array).__module__.startswith("jax.experimental.sparse"):
+        coords, values = specifics("jax").entries(array)
+    else:
+        return None
+    if block := tuple(array.shape[len(coords) :]):
+        # Each position holds a dense block of the last modes.
+        inner = np.indices(block).reshape(len(block), -1)
+        outer = [np.repeat(index, inner.shape[1]) for index in coords]
+        coords = [*outer, *np.tile(inner, len(values) // max(inner.shape[1], 1))]
+    return Entries(coords, values)

@@ -10,7 +10,6 @@ from tensorly_rcp import project, randomized_parafac
 from tensorly_rcp._input.containers import open_container
 from tensorly_rcp._operands.blocks import whole
 from tests.helpers import error, host, planted
-from tests.sparse.containers import KINDS, listed
 
 SHAPE = (8, 6, 6)
 TENSOR, TRUTH = planted(SHAPE, 2)
@@ -18,7 +17,9 @@ TENSOR, TRUTH = planted(SHAPE, 2)
 
 def assert_reads_as(array, expected):
     container, expected = open_container(array, "tensor"), host(expected)
-    np.testing.assert_array_equal(container.read_filled(whole(expected.shape)), expected)
+    np.testing.assert_array_equal(
+        container.read_filled(whole(expected.shape)), expected
+    )
     everywhere = list(np.indices(expected.shape).reshape(expected.ndim, -1))
     np.testing.assert_array_equal(container.at(everywhere), expected.ravel())
 
@@ -46,3 +47,61 @@ def test_an_empty_chunk_loses_no_slice():
     tensor = dask.array.from_array(sparse.COO(TENSOR), chunks=((0, 1, 7), 6, 6))
     cp = randomized_parafac(tensor, 2, init=TRUTH, n_iter_max=2)
     assert error(TENSOR, cp) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "n_batch, n_dense", [(0, 0), (1, 0), (2, 0), (1, 1), (0, 2), (2, 1)]
+)
+def test_any_layout_of_bcoo(n_batch, n_dense):
+    from jax.experimental.sparse import BCOO
+
+    rng, shape = np.random.default_rng(n_batch), [3, 4, 5]
+    if n_batch or n_dense:
+        # Longer than the type of the indices can count.
+        shape[-1 if n_dense else 0] = 300
+    batch, lengths = shape[:n_batch], shape[n_batch : 3 - n_dense]
+    for own_data, own_indices in [(True, True), (False, True), (True, False)]:
+        sizes = [
+            (*(n if own else 1 for n in batch), 6) for own in (own_data, own_indices)
+        ]
+        data = rng.integers(1, 9, (*sizes[0], *shape[3 - n_dense :])).astype("float32")
+        # Some are repeated, and some are padding.
+        indices = rng.integers(np.add(lengths, 1), size=(*sizes[1], len(lengths)))
+        array = BCOO((data, indices.astype("uint8")), shape=shape)
+        assert_reads_as(array, array.todense())
+
+
+def test_a_batch_of_bcsr_and_a_padded_mask():
+    from jax.experimental.sparse import BCOO, BCSR
+
+    values = np.where(TENSOR > 0, TENSOR, 0).astype("float32")
+    assert_reads_as(BCSR.fromdense(values, n_batch=1), values)
+    padded = BCOO.fromdense(values, nse=values.size)
+    mask = BCOO((np.ones(values.size, bool), padded.indices), shape=SHAPE)
+    assert_reads_as(mask, values > 0)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse .* tensor support")
+def test_any_layout_of_torch():
+    import torch
+
+    # The members of a batch must store equally many entries.
+    dense = torch.tensor(TENSOR * np.kron(np.eye(3), np.ones((2, 2))))
+    for array in [
+        *(dense.to_sparse(modes) for modes in (1, 2, 3)),
+        dense.to_sparse().permute(2, 0, 1),
+        dense.to_sparse_csr(),
+        dense.to_sparse_csc(),
+        dense.to_sparse_csr(dense_dim=1),
+        dense[0].to_sparse_bsr((2, 3)),
+        dense[0].to_sparse_bsc((3, 2)),
+    ]:
+        assert_reads_as(array, array.to_dense())
+
+
+def test_any_layout_of_scipy_and_pydata():
+    values = np.where(TENSOR > 0, TENSOR, 0)
+    for form in ["csr", "csc", "lil", "dok", "bsr", "dia"]:
+        assert_reads_as(scipy.sparse.coo_array(values[0]).asformat(form).T, values[0].T)
+    assert_reads_as(sparse.DOK(values), values)
+    assert_reads_as(sparse.GCXS(values, compressed_axes=(0, 2)), values)
