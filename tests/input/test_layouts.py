@@ -10,6 +10,7 @@ from tensorly_rcp import project, randomized_parafac
 from tensorly_rcp._input.containers import open_container
 from tensorly_rcp._operands.blocks import whole
 from tests.helpers import error, host, planted
+from tests.sparse.containers import listed
 
 SHAPE = (8, 6, 6)
 TENSOR, TRUTH = planted(SHAPE, 2)
@@ -105,3 +106,13 @@ def test_any_layout_of_scipy_and_pydata():
         assert_reads_as(scipy.sparse.coo_array(values[0]).asformat(form).T, values[0].T)
     assert_reads_as(sparse.DOK(values), values)
     assert_reads_as(sparse.GCXS(values, compressed_axes=(0, 2)), values)
+
+
+@pytest.mark.parametrize("step", [2, -1])
+@pytest.mark.parametrize("kind", ["scipy", "pydata", "pyttb"])
+def test_stored_values_that_are_a_strided_view(kind, step):
+    tensor, truth = planted(SHAPE, 2, dtype=complex)
+    values = np.repeat(tensor.ravel(), abs(step))[:: np.sign(step)].copy()[::step]
+    array = listed(np.nonzero(tensor), values, SHAPE, kind)
+    for mask in (None, sparse.COO(tensor != 0)):
+        np.testing.assert_allclose(project(truth, array, 0, mask=mask), truth[1][0])

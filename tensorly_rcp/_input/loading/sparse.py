@@ -107,7 +107,7 @@ def observations(
     else:
         (coords, values), weights = data.tensor.distinct(), None
     wide = "complex128" if data.dtype.startswith("complex") else "float64"
-    values = values.astype(wide, copy=False)
+    values = np.ascontiguousarray(values, wide)
     faulty = np.flatnonzero(~np.isfinite(values))
     if len(faulty):
         first = tuple(int(index[faulty[0]]) + n for index, n in zip(coords, origin))
