@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 import tensorly as tl
+from tensorly.cp_tensor import validate_cp_rank
 
 from tensorly_rcp import compress, randomized_parafac
+from tensorly_rcp._input.arguments import checks as check
 from tests.helpers import RANK, SHAPE, CountingSource, planted
 
 START = planted()[1]
@@ -100,3 +102,9 @@ def test_an_impossible_rank_is_refused_with_the_limit_before_any_read():
 def test_compress_refuses_hidden_entries():
     with pytest.raises(ValueError, match="tensor has hidden entries"):
         compress(np.ma.masked_greater(planted()[0], 1), RANK)
+
+
+def test_a_fractional_rank_is_tensorlys_and_does_not_overflow():
+    for fraction in ("same", 1.0, 0.5, 0.37, 0.1):
+        assert check.rank(fraction, (9, 8, 7)) == validate_cp_rank((9, 8, 7), fraction)
+    assert check.rank(4e-14, (100_000,) * 4) == 10

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from tensorly.cp_tensor import validate_cp_rank
 
 from ..._backend import to_host
 from ..._operands.loading import working_dtype
@@ -103,7 +102,9 @@ def rank(value: Any, shape: Sequence[int], name: str = "rank") -> int:
         raise TypeError(message)
     if value != "same" and (isinstance(value, str) or not 0 < float(value) <= 1):
         raise ValueError(message)
-    return max(validate_cp_rank(shape, 1.0 if value == "same" else float(value)), 1)
+    # TensorLy's rule, but its count of the entries overflows beyond 2⁶³.
+    fraction = 1.0 if value == "same" else float(value)
+    return max(round(math.prod(shape) * fraction / sum(shape)), 1)
 
 
 def mode(value: Any, name: str, order: int) -> int:
