@@ -169,4 +169,5 @@ def _consistency(fitted: Fitted) -> float:
     # is taken on the factors as returned, with the weights in the first.
     route = fitted.route
     factors = from_cp(fitted.model, route.options, route.data)
-    return diagnostics.core_consistency(route.stand_in(factors), factors)
+    balanced = not route.options.normalize_factors
+    return diagnostics.core_consistency(route.stand_in(factors), factors, balanced)

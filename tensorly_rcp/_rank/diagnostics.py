@@ -25,16 +25,37 @@ def _congruences(first: Factors, second: Factors) -> Array:
     )
 
 
-def core_consistency(data: Operand, factors: Factors) -> float:
+def core_consistency(data: Operand, factors: Factors, balanced: bool) -> float:
     """CORCONDIA: how near the least-squares Tucker core G is to the identity, in %.
 
     With each factor's pseudo-inverse written V S⁺ Uᴴ, G is the data times S⁺ Uᴴ and
     then times V. Its norm and trace follow without that last, rank-sized expansion.
+    The factors share each component's size if `balanced`; otherwise the first has it.
     """
+    factors = _without_single_rows(factors, balanced)
     inverses, rotations = _pseudo_inverses(factors)
+    for mode, factor in enumerate(factors):
+        if factor.shape[1] == 1 < data.size:
+            # It cannot tell components apart, so G keeps a length of 1 along it.
+            inverses[mode], rotations[mode] = factor[:1], factor
     core = reduced(data, inverses)
     rank = len(factors[0])
     return 100 * (1 - float(_distance_to_identity(core, rotations)) / rank)
+
+
+def _without_single_rows(factors: Factors, balanced: bool) -> Factors:
+    """The same model with ones in each mode of length 1."""
+    factors = list(factors)
+    long = [mode for mode, factor in enumerate(factors) if factor.shape[1] > 1]
+    takers = long if balanced else long[:1]
+    for mode, factor in enumerate(factors):
+        if takers and mode not in long:
+            share = tl.abs(factor) ** (1 / len(takers))
+            for taker in takers:
+                factors[taker] = factors[taker] * share
+            factors[long[0]] = factors[long[0]] * (factor / (tl.abs(factor) + TINY))
+            factors[mode] = factor * 0 + 1
+    return factors
 
 
 @compiled()

@@ -165,3 +165,15 @@ def test_tlviz_accepts_our_models():
 def test_bad_input(change, name):
     with pytest.raises((ValueError, TypeError), match=name):
         rank_sweep(planted()[0], **{"ranks": [2, 3]} | change)
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+@pytest.mark.parametrize("modes", [0, 3, (1, 2)])
+def test_a_mode_of_length_1_leaves_the_core_consistency_as_it_is(modes, normalize):
+    tensor = planted((9, 8, 7), 3, noise=0.3, seed=3)[0]
+    options = {"normalize_factors": normalize, "tol": 1e-13, "random_state": 0}
+    plain, longer = (
+        rank_sweep(data, [2, 3], **options).core_consistency
+        for data in (tensor, np.expand_dims(tensor, modes))
+    )
+    assert longer == pytest.approx(plain, abs=1e-3) and plain[3] < 99.99
