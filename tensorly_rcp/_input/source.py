@@ -21,6 +21,7 @@ from .._operands.streamed.tensor import Streamed
 from ..result import CompressedTensor
 from . import budget as memory
 from .containers import open_container
+from .containers.base import Container
 from .loading import sparse
 from .masks import Observations
 from .masks.base import Mask
@@ -159,13 +160,19 @@ def open_source(
         return _open_compressed(tensor, mask)
     data = open_container(tensor, "tensor")
     dtype, shape = working_dtype(data.array), _checked_shape(data.shape)
-    mask = None if mask is None else GivenMask.open(mask, "mask", data)
+    mask = None if mask is None else _open_mask(mask, data)
     backend, gaps = backend_for(data.array), mask is not None or data.may_hide
     named = data.labels and all(label.name is not None for label in data.labels)
     labels = data.labels if named else None
     source = Source(data, mask, shape, dtype, backend, budget, labels, gaps)
     held = data.in_memory or (source.is_sparse and not data.in_tasks)
     return source if budget or held else replace(source, budget=memory.DEFAULT_BUDGET)
+
+
+def _open_mask(value: Any, tensor: Container) -> GivenMask | None:
+    mask = GivenMask.open(value, "mask", tensor)
+    # This is what notnull() makes of a sparse array that is complete.
+    return None if tensor.fill == 0 and mask.container.is_all_true else mask
 
 
 def _checked_shape(shape: tuple[int, ...]) -> tuple[int, ...]:

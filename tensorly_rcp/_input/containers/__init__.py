@@ -3,6 +3,7 @@
 No adapter imports its library: whoever holds one of its arrays has done that.
 """
 
+from dataclasses import replace
 from typing import Any
 
 from ..._backend import native_backend, native_entries
@@ -30,6 +31,8 @@ _TABLE: list[tuple[str, str, Opener]] = [
 
 def open_container(value: Any, name: str) -> Container:
     """The adapter for whatever was passed as the argument `name`."""
+    if isinstance(value, Container):
+        return replace(value, name=name)
     for module, kinds, opener in _TABLE:
         if is_a(value, module, *kinds.split()):
             return opener(value, name)

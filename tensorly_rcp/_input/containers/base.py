@@ -35,8 +35,10 @@ class Container:
     labels: Labels | None = None
 
     in_memory = False
-    #: Whether it stores only some entries, and all others are zero.
+    #: Whether it stores only some entries.
     is_sparse = False
+    #: Whether it is known, without reading it, to hold nothing but ones.
+    is_all_true = False
     #: Whether indexing it with an array of positions leaves it unread.
     reorders = False
     #: Whether Dask computes its chunks, so that work goes to them in tasks.
@@ -60,6 +62,11 @@ class Container:
         if fits and all(isinstance(n, int | np.integer) and n > 0 for n in chunks):
             return tuple(int(length) for length in chunks)
         return None
+
+    @property
+    def fill(self) -> Any:
+        """The value of the entries that a sparse array does not store."""
+        return 0
 
     @property
     def like(self) -> Any:

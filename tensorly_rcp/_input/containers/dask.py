@@ -30,8 +30,13 @@ class DaskArray(Container):
     def is_sparse(self) -> bool:  # type: ignore[override]
         return hasattr(self.array._meta, "todense")
 
+    @property
+    def fill(self) -> Any:
+        return getattr(self.array._meta, "fill_value", 0) if self.is_sparse else 0
+
     def not_nan(self) -> Any:
-        return None if self.is_sparse else self.array == self.array
+        complete = self.is_sparse and self.fill == self.fill
+        return None if complete else self.array == self.array
 
     def _chunks(self) -> object:
         return [max(lengths) for lengths in self.array.chunks]

@@ -1,5 +1,6 @@
 """Arrays of the package `sparse`."""
 
+from dataclasses import replace
 from typing import Any
 
 from ..._backend import Entries
@@ -8,11 +9,6 @@ from .sparse import open_entries
 
 
 def open_array(array: Any, name: str) -> Container:
-    if array.fill_value != 0:
-        raise ValueError(
-            f"{name} has the fill value {array.fill_value}, but absent entries "
-            "must be zeros. If entries are missing, list the observed ones in a "
-            "sparse mask; if none is, pass no mask."
-        )
     listed = array.asformat("coo")
-    return open_entries(Entries(list(listed.coords), listed.data), array.shape, name)
+    opened = open_entries(Entries(list(listed.coords), listed.data), array.shape, name)
+    return replace(opened, fill=array.fill_value)

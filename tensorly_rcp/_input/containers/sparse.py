@@ -20,6 +20,7 @@ class SparseArray(Container):
 
     coords: list[np.ndarray] = field(repr=False)
     lengths: tuple[int, ...]
+    fill: Any = 0
 
     is_sparse, may_hide = True, False
 
@@ -30,6 +31,10 @@ class SparseArray(Container):
     @property
     def order(self) -> tuple[int, ...]:
         return tuple(range(len(self.lengths)))
+
+    @property
+    def is_all_true(self) -> bool:  # type: ignore[override]
+        return bool(self.fill == 1 and (self.entries.values == 1).all())
 
     @functools.cached_property
     def entries(self) -> Entries:
@@ -57,12 +62,14 @@ class SparseArray(Container):
         if all(map(np.array_equal, coords, stored)):
             return values
         if not len(values):
-            return np.zeros(len(coords[0]), values.dtype)
+            return np.full(len(coords[0]), self.fill, values.dtype)
         # Keys compare only if they were made together.
         keys = indexing.keys(list(map(np.concatenate, zip(stored, coords))), self.shape)
         have, want = keys[: len(values)], keys[len(values) :]
         places = np.minimum(np.searchsorted(have, want), len(values) - 1)
-        return np.where(have[places] == want, values[places], values.dtype.type(0))
+        return np.where(
+            have[places] == want, values[places], values.dtype.type(self.fill)
+        )
 
     def part(self, window: Window) -> "SparseArray":
         coords, values = self.entries
@@ -75,15 +82,17 @@ class SparseArray(Container):
         return replace(self, array=values, coords=coords, lengths=lengths, labels=None)
 
     def not_nan(self) -> Any:
-        # Its absent entries are zeros, and a stored NaN is refused.
-        return None
+        if self.fill == self.fill:
+            # Its absent entries are observed, and a stored NaN is refused.
+            return None
+        return replace(self, array=self.array == self.array, fill=False, labels=None)
 
     def _chunks(self) -> None:
         return None
 
     def _fetch(self, window: Window) -> Any:
         part = self.part(window)
-        block = np.zeros(part.lengths, part.array.dtype)
+        block = np.full(part.lengths, self.fill, part.array.dtype)
         block[tuple(part.coords)] = part.array
         if backend := native_backend(self.array):
             with use(backend):

@@ -104,6 +104,12 @@ def observations(
     if data.masks:
         coords, weights = _observed(data)
         values = data.tensor.at(coords)
+    elif data.tensor.fill != 0:
+        raise ValueError(
+            f"tensor has the fill value {data.tensor.fill}. If its absent entries are "
+            "missing, list the others in a sparse mask, such as xarray's "
+            "tensor.notnull(); if they are zeros, pass tensor.fillna(0)."
+        )
     else:
         (coords, values), weights = data.tensor.distinct(), None
     wide = "complex128" if data.dtype.startswith("complex") else "float64"
@@ -112,7 +118,7 @@ def observations(
     if len(faulty):
         first = tuple(int(index[faulty[0]]) + n for index, n in zip(coords, origin))
         raise ValueError(
-            f"tensor stores {len(faulty)} NaN or infinite entries, the first at index "
+            f"tensor has {len(faulty)} NaN or infinite entries, the first at index "
             f"{first}; drop them, or list only the others in a sparse mask."
         )
     return coords, values, weights

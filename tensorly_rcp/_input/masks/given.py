@@ -51,11 +51,18 @@ class GivenMask(Mask):
     def lists(self, tensor: Container) -> bool:
         given = self.container
         spans = sorted(zip(self.modes, given.shape)) == list(enumerate(tensor.shape))
-        return given.is_sparse and spans and (tensor.in_tasks or not given.in_tasks)
+        within_reach = tensor.in_tasks or not given.in_tasks
+        return given.is_sparse and spans and within_reach and self._hides_absent()
 
     def entries(self) -> tuple[Coords, np.ndarray]:
         coords, weights = self.container.entries
+        if not self._hides_absent():
+            name = self.container.name
+            raise ValueError(f"{name}'s chunks differ in fill value from its meta.")
         return [coords[axis] for axis in np.argsort(self.modes)], self._checked(weights)
+
+    def _hides_absent(self) -> bool:
+        return not self._checked(np.array([self.container.fill]))[0]
 
     def _own(self, window: Window) -> Window:
         pairs = zip(self.container.shape, self.modes)
