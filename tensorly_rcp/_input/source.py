@@ -20,6 +20,7 @@ from .._operands.streamed.reader import Kept, Reader
 from .._operands.streamed.tensor import Streamed
 from ..result import CompressedTensor
 from . import budget as memory
+from .arguments import checks as check
 from .containers import open_container
 from .containers.base import Container
 from .loading import sparse
@@ -171,6 +172,13 @@ def open_source(
 
 def _open_mask(value: Any, tensor: Container) -> GivenMask | None:
     mask = GivenMask.open(value, "mask", tensor)
+    if repeats := tensor.repeats or mask.container.repeats:
+        check.warn(
+            f"{'tensor' if tensor.repeats else 'mask'} lists {repeats} cell(s) again, "
+            "and their values are summed. For repeated measurements take each cell's "
+            "mean first, as with groupby(...).mean(); if the sums are meant, call "
+            "sum_duplicates() or coalesce()."
+        )
     # This is what notnull() makes of a sparse array that is complete.
     return None if tensor.fill == 0 and mask.container.is_all_true else mask
 

@@ -8,8 +8,8 @@ import sparse
 import xarray as xr
 
 import tensorly_rcp as rcp
-from tests.helpers import RANK, error, planted, random_mask
-from tests.sparse.containers import as_sparse
+from tests.helpers import RANK, error, host, planted, random_mask
+from tests.sparse.containers import KINDS, as_sparse, listed
 
 TENSOR, TRUTH = planted()
 OBSERVED = random_mask(hidden=0.5)
@@ -66,3 +66,17 @@ def test_an_absent_nan_cannot_be_observed():
     tensor = sparse.COO.from_numpy(np.where(OBSERVED, TENSOR, np.nan), np.nan)
     with pytest.raises(ValueError, match="NaN or infinite"):
         rcp.project(TRUTH, tensor, 0, mask=as_sparse(~OBSERVED))
+
+
+@pytest.mark.parametrize("kind", KINDS[:4])
+def test_a_cell_listed_twice_in_a_completion_is_summed_with_a_warning(kind, recwarn):
+    cells, model = [[0, 0, 1], [1, 1, 0]], (None, [np.ones((2, 1))] * 2)
+    ratings = listed(cells, np.array([3.0, 3.0, 4.0]), (2, 2), kind)
+    rcp.project(model, ratings, 0)
+    assert not [w for w in recwarn if "summed" in str(w.message)]
+    with pytest.warns(UserWarning, match=r"tensor lists 1 cell.*mean") as caught:
+        scores = rcp.project(model, ratings, 0, mask=as_sparse(1 - np.eye(2)))
+    assert [w.filename for w in caught] == [__file__]
+    np.testing.assert_allclose(host(scores), [[6], [4]])
+    with pytest.warns(UserWarning, match="mask lists 1 cell"):
+        rcp.project(model, np.ones((2, 2)), 0, mask=ratings)

@@ -37,8 +37,9 @@ class Container:
     in_memory = False
     #: Whether it stores only some entries.
     is_sparse = False
-    #: Whether it is known, without reading it, to hold nothing but ones.
-    is_all_true = False
+    #: What a list of entries knows without a pass: whether it holds nothing but ones,
+    #: and how many of its entries repeat an earlier position.
+    is_all_true, repeats = False, 0
     #: Whether indexing it with an array of positions leaves it unread.
     reorders = False
     #: Whether Dask computes its chunks, so that work goes to them in tasks.

@@ -36,6 +36,10 @@ class SparseArray(Container):
     def is_all_true(self) -> bool:  # type: ignore[override]
         return bool(self.fill == 1 and (self.entries.values == 1).all())
 
+    @property
+    def repeats(self) -> int:  # type: ignore[override]
+        return len(self.array) - len(self.entries.values)
+
     @functools.cached_property
     def entries(self) -> Entries:
         """Duplicates are summed."""
