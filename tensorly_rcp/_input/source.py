@@ -23,6 +23,7 @@ from . import budget as memory
 from .arguments import checks as check
 from .containers import open_container
 from .containers.base import Container
+from .containers.pandas import check_not_long
 from .loading import sparse
 from .masks import Observations
 from .masks.base import Mask
@@ -159,6 +160,7 @@ def open_source(
         if not compressed:
             raise TypeError("tensor must be an array here; pass tensor.to_tensor().")
         return _open_compressed(tensor, mask)
+    check_not_long(tensor)
     data = open_container(tensor, "tensor")
     dtype, shape = working_dtype(data.array), _checked_shape(data.shape)
     mask = None if mask is None else _open_mask(mask, data)

@@ -80,3 +80,10 @@ def test_a_cell_listed_twice_in_a_completion_is_summed_with_a_warning(kind, recw
     np.testing.assert_allclose(host(scores), [[6], [4]])
     with pytest.warns(UserWarning, match="mask lists 1 cell"):
         rcp.project(model, np.ones((2, 2)), 0, mask=ratings)
+
+
+def test_a_table_that_is_passed_as_it_is_gets_the_recipe():
+    with pytest.raises(ValueError, match=r"from_series\(series, sparse=True\)"):
+        rcp.randomized_parafac(table(TENSOR), 1)
+    with pytest.warns(UserWarning, match="one column.*from_series"):
+        rcp.randomized_parafac(table(TENSOR)[:20].to_frame(), 1)

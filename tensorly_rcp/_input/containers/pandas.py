@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._model.labels import Label
+from ..arguments import checks as check
 from .base import Container, is_a
 from .strided import Strided
 
@@ -22,6 +23,21 @@ def open_table(table: Any, name: str) -> Container:
             values = np.ma.array(np.where(hidden, 0, values), mask=hidden)
         values = values.astype(np.result_type(*set(plain)), copy=False)
     return Strided(values, name, labels)
+
+
+def check_not_long(value: Any) -> None:
+    """A long table has its modes in the levels of its index, not in its axes."""
+    if not is_a(value, "pandas", "DataFrame", "Series") or value.index.nlevels == 1:
+        return
+    recipe = (
+        "To make a mode of each level of its MultiIndex, pass "
+        "x = xarray.DataArray.from_series(series, sparse=True), with mask=x.notnull() "
+        "if absent cells are missing, or x.fillna(0) if they are zeros."
+    )
+    if value.ndim == 1:
+        raise ValueError(f"tensor is a Series, and so has only one mode. {recipe}")
+    if value.shape[1] == 1:
+        check.warn(f"tensor is fitted as a matrix of one column. {recipe}")
 
 
 def _coordinate(axis: Any) -> np.ndarray | None:
