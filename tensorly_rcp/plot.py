@@ -162,12 +162,13 @@ def _draw_factor(axis: "Axes", columns: dict[int, np.ndarray], label: Label) -> 
     axis.set_xlabel(_axis_title(label), **_AS_WRITTEN)
 
 
-def _positions(axis: "Axes", values: np.ndarray | None, length: int) -> np.ndarray:
+def _positions(axis: "Axes", values: Any, length: int) -> np.ndarray:
     """Where to draw each row. This also sets ticks that suit the coordinate."""
     from matplotlib import dates
 
     if values is None:
         return np.arange(length)
+    values = np.asarray(values)
     kind = values.dtype.kind
     if kind in "iuf" and np.isfinite(values).all():
         axis.locator_params(axis="x", integer=kind != "f", nbins=6)

@@ -12,7 +12,7 @@ from .archive import Archive, looks_like_archive
 from .text import labels_from_text, labels_to_text
 
 _FORMAT = "tensorly_rcp.cp"
-_VERSION = 2
+_VERSION = 3
 
 
 class Contents(NamedTuple):

@@ -1,6 +1,7 @@
 """Labels as JSON. What JSON lacks becomes an object with one key, its kind."""
 
 import datetime
+import importlib
 import json
 import sys
 from collections.abc import Callable, Mapping
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._model.labels import Label, Labels
+from . import indexes
 
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
@@ -21,7 +23,7 @@ def labels_from_text(text: str, shape: tuple[int, ...]) -> Labels:
     labels = tuple(Label(*_decode(label)) for label in json.loads(text))
     for (name, values, attrs), length in zip(labels, shape, strict=True):
         hash(name)
-        fits = values is None or (type(values), values.shape) == (np.ndarray, (length,))
+        fits = values is None or values.shape == (length,)
         if not fits or not isinstance(attrs, dict):
             raise ValueError(f"the labels of {name!r} do not fit its factor")
     return labels
@@ -54,15 +56,19 @@ def _encode_object(value: Any) -> Any:
         # pandas's missing date passes for a datetime, and differs from itself.
         if isinstance(value, kind) and value == value:
             return {kind.__name__: value.isoformat()}
-    if _is_cftime(value) and value.calendar:
+    if _is_a(value, "pandas", "Index"):
+        return {"index": _encode(indexes.take_apart(value))}
+    if _is_a(value, "pandas.api.typing", "NAType"):
+        return {"NA": None}
+    if _is_a(value, "cftime", "datetime") and value.calendar:
         parts = [getattr(value, part) for part in _DATE_PARTS]
         return {"cftime": [parts, value.calendar, value.has_year_zero]}
     # Rebuilding any other class would take running its code, as pickle does.
     return str(value)
 
 
-def _is_cftime(value: object) -> bool:
-    return isinstance(value, getattr(sys.modules.get("cftime"), "datetime", ()))
+def _is_a(value: object, module: str, kind: str) -> bool:
+    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
 
 
 def _encode_array(array: np.ndarray) -> list[Any]:
@@ -123,4 +129,6 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "date": datetime.date.fromisoformat,
     "time": datetime.time.fromisoformat,
     "cftime": _decode_cftime,
+    "index": indexes.put_together,
+    "NA": lambda _: importlib.import_module("pandas").NA,
 }

@@ -1,15 +1,13 @@
 """Match labels: a mask's to the tensor's, and the tensor's to a model's."""
 
 from dataclasses import replace
-from datetime import date, time, timedelta
-from numbers import Number
+from typing import Any
 
 import numpy as np
 
-from .._model.labels import Labels
+from .._model.labels import Labels, levels
 from .containers.base import Container
 
-_PLAIN = (Number, np.generic, str, bytes, date, time, timedelta)
 # Two ways to compute one grid, such as i / 10 and i · 0.1, differ by up to so many
 # roundings, which must also be less than this part of a step.
 _ROUNDINGS, _STEP = 4, 1e-2
@@ -43,7 +41,7 @@ def check_labels(tensor: Labels | None, model: Labels | None, samples: int) -> N
             )
         if given.values is None or wanted.values is None:
             continue
-        if not _same_coordinate(given.values, wanted.values):
+        if not _is_same(given.values, wanted.values):
             raise ValueError(
                 f"tensor and cp differ in their coordinate {given.name!r}; select the "
                 "model's values in its order, or pass tensor without labels."
@@ -52,8 +50,8 @@ def check_labels(tensor: Labels | None, model: Labels | None, samples: int) -> N
 
 def _mismatch(mask: Container, tensor: Container) -> ValueError:
     return ValueError(
-        f"mask has shape {mask.shape}; give it the tensor's shape, {tensor.shape}, or "
-        "one that broadcasts to it."
+        f"{mask.name} has shape {mask.shape}; give it the tensor's shape, "
+        f"{tensor.shape}, or one that broadcasts to it."
     )
 
 
@@ -70,26 +68,24 @@ def _modes(mask: Container, tensor: Container) -> tuple[int, ...]:
     for name, mode in zip(own, modes):
         if name is not None and name in names and names[mode] != name:
             raise ValueError(
-                f"mask has dimensions {tuple(own)} and tensor has {tuple(names)}, so "
-                f"{name!r} cannot be matched; rename the mask's to the tensor's."
+                f"{mask.name} has dimensions {tuple(own)} and tensor has "
+                f"{tuple(names)}, so {name!r} cannot be matched; give them one name."
             )
     return modes
 
 
 def _reordered(
-    mask: Container, axis: int, given: np.ndarray, wanted: np.ndarray, what: str
+    mask: Container, axis: int, given: Any, wanted: Any, what: str
 ) -> Container:
-    if _same_coordinate(given, wanted):
+    if _is_same(given, wanted):
         return mask
-    have, want = _keys(given, wanted)
-    places = {key: place for place, key in enumerate(have)}
-    if len(places) < len(have) or not places.keys() >= set(want) or not mask.reorders:
+    places = _places(given, wanted)
+    if places is None or not mask.reorders:
         raise ValueError(
-            f"mask and tensor differ in their {what}; give the mask each of the "
-            "tensor's values once and in the same order, or pass it without labels."
+            f"{mask.name} and tensor differ in their {what}; give {mask.name} each of "
+            "the tensor's values once and in the same order, or pass it without labels."
         )
-    index = _as_slice(np.array([places[key] for key in want]))
-    return replace(mask, array=mask.array[(*[slice(None)] * axis, index)])
+    return replace(mask, array=mask.array[(*[slice(None)] * axis, _as_slice(places))])
 
 
 def _as_slice(index: np.ndarray) -> slice | np.ndarray:
@@ -102,22 +98,54 @@ def _as_slice(index: np.ndarray) -> slice | np.ndarray:
     return slice(int(index[0]), None if stop < 0 else stop, step)
 
 
-def _same_coordinate(first: np.ndarray, second: np.ndarray) -> bool:
-    left, right = _keys(first, second)
-    return left == right
+def _is_same(given: Any, wanted: Any) -> bool:
+    if len(given) != len(wanted):
+        return False
+    if np.array_equal(_places(given, wanted), np.arange(len(given))):
+        return True
+    if levels(wanted) not in ([], levels(given)):
+        return False
+    # A model file may hold objects as their text.
+    objects = all(np.asarray(values).dtype == object for values in (given, wanted))
+    return objects and list(map(_text, given)) == list(map(_text, wanted))
 
 
-def _keys(first: np.ndarray, second: np.ndarray) -> list[list[object]]:
-    """Both coordinates as lists whose items are equal if they mean the same."""
-    pair, kinds = [first, second], first.dtype.kind + second.dtype.kind
-    if kinds == "ff":
+def _text(item: object) -> object:
+    return tuple(map(_text, item)) if isinstance(item, tuple) else str(item)
+
+
+def _places(given: Any, wanted: Any) -> Any:
+    """Where each of `wanted` is in `given`; None if one is absent or ambiguous."""
+    if isinstance(given, np.ndarray) and isinstance(wanted, np.ndarray):
+        given, wanted = _without_rounding(given, wanted)
+        if np.array_equal(given, wanted):
+            return np.arange(len(given))
+    try:
+        import pandas
+    except ImportError:
+        # Then these are netCDF's plain arrays, and cannot be reordered anyway.
+        return None
+    have, want = (v if levels(v) else pandas.Index(v) for v in (given, wanted))
+    if levels(have) and set(have.names) == set(want.names) - {None}:
+        have = have.reorder_levels(want.names)
+    if have.equals(want):
+        return np.arange(len(have))
+    if not have.is_unique or have.nlevels != want.nlevels:
+        return None
+    # An interval is a label here, and does not stand for the numbers within it.
+    have = have.astype(object) if have.inferred_type == "interval" else have
+    places = have.get_indexer(want)
+    return places if (places >= 0).all() else None
+
+
+def _without_rounding(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+    pair = [first, second]
+    if first.dtype.kind == second.dtype.kind == "f":
         # One file may store in single precision what another stores in double.
         narrow = [a.astype(min(first.dtype, second.dtype)) for a in pair]
         if all(len(np.unique(n)) == len(np.unique(a)) for n, a in zip(narrow, pair)):
-            pair = [_snapped(*narrow), narrow[1]]
-    elif kinds in ("MM", "mm"):
-        pair = [a.astype(np.result_type(first, second)) for a in pair]
-    return [[_key(item) for item in a.tolist()] for a in pair]
+            return [_snapped(*narrow).astype(float), narrow[1].astype(float)]
+    return pair
 
 
 def _snapped(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -130,12 +158,3 @@ def _snapped(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
     rounding = _ROUNDINGS * np.finfo(grid.dtype).eps * abs(grid).max()
     slack = np.minimum(rounding, _STEP * np.minimum(steps[place], steps[place + 1]))
     return np.where(abs(values - grid[place]) <= slack, grid[place], values)
-
-
-def _key(item: object) -> object:
-    if isinstance(item, tuple):
-        return tuple(map(_key, item))
-    if isinstance(item, _PLAIN):
-        return item if item == item else None
-    # A model file holds any other class, such as a pandas period, as its text.
-    return None if item is None else str(item)

@@ -13,11 +13,27 @@ class Label(NamedTuple):
     """One mode's name, its coordinate if it has one, and that one's attributes."""
 
     name: Hashable
-    values: np.ndarray | None
+    #: None, a NumPy array, or a pandas Index where an array would lose something.
+    values: Any
     attrs: dict[Any, Any]
 
 
 Labels: TypeAlias = tuple[Label, ...]
+
+
+def coordinate(index: Any) -> Any:
+    """A pandas Index as an array if that loses nothing, so that it needs no pandas."""
+    kind, text = str(index.dtype), index.inferred_type == "string"
+    if kind in ("object", "str") and (not text or index.hasnans):
+        return index
+    if kind == "str":
+        return np.array(index.tolist())
+    return index.to_numpy() if isinstance(index.dtype, np.dtype) else index
+
+
+def levels(values: Any) -> list[Hashable]:
+    """The names of a MultiIndex's levels; none for any other coordinate."""
+    return list(values.names) if hasattr(values, "levels") else []
 
 
 def copied(labels: Iterable[Sequence[Any]] | None) -> Labels | None:
@@ -25,7 +41,7 @@ def copied(labels: Iterable[Sequence[Any]] | None) -> Labels | None:
     if labels is None:
         return None
     return tuple(
-        Label(name, None if values is None else np.array(values), dict(attrs or {}))
+        Label(name, None if values is None else values.copy(), dict(attrs or {}))
         for name, values, attrs in labels
     )
 
@@ -68,13 +84,18 @@ def to_dataset(
     # The caller's names come first, so that ours are the ones to give way.
     taken: set[Hashable] = set()
     dims = [_unused(label.name, taken) for label in labels]
+    taken.update(*(levels(label.values) for label in labels))
     component = _unused("component", taken)
     variables: dict[Hashable, Any] = {}
     variables[_unused("weights", taken)] = ((component,), weights.copy())
-    coordinates: dict[Hashable, Any] = {component: np.arange(len(weights))}
+    coordinates = xarray.Coordinates({component: np.arange(len(weights))})
     for mode, (dim, factor, label) in enumerate(zip(dims, factors, labels)):
         variables[_unused(f"factor_{mode}", taken)] = ((dim, component), factor.copy())
-        if label.values is not None:
+        if levels(label.values):
+            stacked = xarray.Coordinates.from_pandas_multiindex(label.values, dim)
+            coordinates.update(stacked)
+            coordinates[dim].attrs.update(label.attrs)
+        elif label.values is not None:
             coordinates[dim] = ((dim,), label.values.copy(), dict(label.attrs))
     return xarray.Dataset(variables, coordinates)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.labels import Label
+from ..._model.labels import Label, coordinate
 from ..arguments import checks as check
 from .base import Container, is_a
 from .strided import Strided
@@ -40,6 +40,6 @@ def check_not_long(value: Any) -> None:
         check.warn(f"tensor is fitted as a matrix of one column. {recipe}")
 
 
-def _coordinate(axis: Any) -> np.ndarray | None:
+def _coordinate(axis: Any) -> Any:
     counts = is_a(axis, "pandas", "RangeIndex") and (axis.start, axis.step) == (0, 1)
-    return None if counts else axis.to_numpy()
+    return None if counts else coordinate(axis)

@@ -3,24 +3,24 @@
 from dataclasses import replace
 from typing import Any
 
-from ..._model.labels import Label
+from ..._model.labels import Label, coordinate
 from .base import Container, Opener
 
 
 def open_array(array: Any, name: str, open_data: Opener) -> Container:
-    coords = getattr(array, "coords", {})
-    labels = tuple(
-        Label(dim, coords[dim].to_numpy().copy(), dict(coords[dim].attrs))
-        if dim in coords and coords[dim].dims == (dim,)
-        else Label(dim, None, {})
-        for dim in array.dims
-    )
+    labels = tuple(_label(dim, getattr(array, "coords", {})) for dim in array.dims)
     variable = getattr(array, "variable", array)
     # xarray counts a sparse array among those that are not in memory.
     held = hasattr(getattr(variable, "_data", None), "todense")
     if variable.chunks is None and not (held or getattr(variable, "_in_memory", True)):
         return UnloadedVariable(variable, name, labels)
     return replace(open_data(variable.data, name), labels=labels)
+
+
+def _label(dim: Any, coords: Any) -> Label:
+    if dim not in coords or coords[dim].dims != (dim,):
+        return Label(dim, None, {})
+    return Label(dim, coordinate(coords[dim].to_index()), dict(coords[dim].attrs))
 
 
 class UnloadedVariable(Container):
