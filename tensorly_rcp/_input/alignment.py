@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._model.labels import Labels, levels
-from .containers.base import Container
+from .containers.base import Container, is_a
 
 # Two ways to compute one grid, such as i / 10 and i · 0.1, differ by up to so many
 # roundings, which must also be less than this part of a step.
@@ -80,12 +80,23 @@ def _reordered(
     if _is_same(given, wanted):
         return mask
     places = _places(given, wanted)
+    if _is_default(given) or _is_default(wanted):
+        # It may only count its rows, unless the other side has the very same labels.
+        if places is None or _places(wanted, given) is None:
+            return mask
     if places is None or not mask.reorders:
         raise ValueError(
             f"{mask.name} and tensor differ in their {what}; give {mask.name} each of "
             "the tensor's values once and in the same order, or pass it without labels."
         )
     return replace(mask, array=mask.array[(*[slice(None)] * axis, _as_slice(places))])
+
+
+def _is_default(values: Any) -> bool:
+    return is_a(values, "pandas", "RangeIndex") and (values.start, values.step) == (
+        0,
+        1,
+    )
 
 
 def _as_slice(index: np.ndarray) -> slice | np.ndarray:
@@ -116,15 +127,15 @@ def _text(item: object) -> object:
 
 def _places(given: Any, wanted: Any) -> Any:
     """Where each of `wanted` is in `given`; None if one is absent or ambiguous."""
-    if isinstance(given, np.ndarray) and isinstance(wanted, np.ndarray):
-        given, wanted = _without_rounding(given, wanted)
-        if np.array_equal(given, wanted):
-            return np.arange(len(given))
+    if all(
+        isinstance(v.dtype, np.dtype) and v.dtype != object for v in (given, wanted)
+    ):
+        given, wanted = _without_rounding(np.asarray(given), np.asarray(wanted))
     try:
         import pandas
     except ImportError:
-        # Then these are netCDF's plain arrays, and cannot be reordered anyway.
-        return None
+        # Then these are netCDF's arrays, which cannot be reordered anyway.
+        return np.arange(len(given)) if np.array_equal(given, wanted) else None
     have, want = (v if levels(v) else pandas.Index(v) for v in (given, wanted))
     if levels(have) and set(have.names) == set(want.names) - {None}:
         have = have.reorder_levels(want.names)

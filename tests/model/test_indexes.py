@@ -134,3 +134,15 @@ with pytest.raises(ValueError, match="coordinate 'a'"):
     rcp.project(cp, turned, 1)
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=DATA.parents[1])
+
+
+def test_a_default_index_is_aligned_only_with_the_same_labels():
+    frame = pd.DataFrame(SPOILT)
+    mask, order = frame != -999, [2, 0, 3, 1]
+    np.testing.assert_allclose(scores(frame, mask.iloc[order, ::-1]), 1)
+    model = (None, [VALUES[order, :1], VALUES[:1].T])
+    found = rcp.project(model, frame.iloc[order], 1, mask=mask)
+    np.testing.assert_allclose(found[:, 0], VALUES[0])
+    for other in (list("dcba"), [4, 3, 2, 1], [1, 0, 0, 2], HOURS):
+        np.testing.assert_allclose(scores(frame.set_axis(other), mask), 1)
+        np.testing.assert_allclose(scores(frame, mask.set_axis(other)), 1)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.labels import Label, coordinate
+from ..._model.labels import Label
 from ..arguments import checks as check
 from .base import Container, is_a
 from .strided import Strided
@@ -12,7 +12,7 @@ from .strided import Strided
 
 def open_table(table: Any, name: str) -> Container:
     """Its axes have no names, and <NA> marks a hidden entry."""
-    labels = tuple(Label(None, _coordinate(axis), {}) for axis in table.axes)
+    labels = tuple(Label(None, axis, {}) for axis in table.axes)
     values = table.to_numpy()
     kinds = table.dtypes if table.ndim == 2 else [table.dtype]
     plain = [getattr(kind, "numpy_dtype", kind) for kind in kinds]
@@ -38,8 +38,3 @@ def check_not_long(value: Any) -> None:
         raise ValueError(f"tensor is a Series, and so has only one mode. {recipe}")
     if value.shape[1] == 1:
         check.warn(f"tensor is fitted as a matrix of one column. {recipe}")
-
-
-def _coordinate(axis: Any) -> Any:
-    counts = is_a(axis, "pandas", "RangeIndex") and (axis.start, axis.step) == (0, 1)
-    return None if counts else coordinate(axis)
