@@ -82,8 +82,8 @@ def penalized_scores(
     weights, matrices = check.model(cp, "cp")
     mode = check.mode(mode, "mode", len(matrices))
     constraint = NonNegative() if check.flag(non_negative, "non_negative") else None
-    _check_match(source, weights, matrices, mode, non_negative)
     check_labels(source.labels, labels_of(cp), mode)
+    _check_match(source, weights, matrices, mode, non_negative)
     with _backend.use(source.backend):
         data = source.load(_needs(source, len(weights), mode), once=True)
         assert isinstance(data, Blocked)

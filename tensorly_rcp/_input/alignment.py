@@ -29,15 +29,20 @@ def aligned(mask: Container, tensor: Container) -> tuple[Container, tuple[int, .
 
 def check_labels(tensor: Labels | None, model: Labels | None, samples: int) -> None:
     """Refuse new data whose modes, but for that of the `samples`, are other ones."""
-    for mode, (given, wanted) in enumerate(zip(tensor or (), model or ())):
+    if not tensor or not model or len(tensor) != len(model):
+        return
+    names, own = (tuple(label.name for label in part) for part in (tensor, model))
+    for mode, (given, wanted) in enumerate(zip(tensor, model)):
         if mode == samples:
             continue
         # These are what xarray calls dimensions that were given no names.
         unnamed = f"dim_{mode}" in (given.name, wanted.name)
-        if given.name != wanted.name and not unnamed:
+        moved = given.name in own or wanted.name in names
+        if given.name != wanted.name and (moved or not unnamed):
             raise ValueError(
                 f"tensor has dimension {given.name!r} as mode {mode}, where cp has "
-                f"{wanted.name!r}; transpose or rename it, or pass it without labels."
+                f"{wanted.name!r}; transpose or rename it to {own}, or pass it without "
+                "labels."
             )
         if given.values is None or wanted.values is None:
             continue

@@ -124,3 +124,15 @@ def test_single_precision_hides_no_real_difference(fitted, given):
     cp = rcp.randomized_parafac(data.assign_coords(band=fitted), 1)
     with pytest.raises(ValueError, match="coordinate 'band'"):
         rcp.project(cp, data.assign_coords(band=given.astype("float32")), 0)
+
+
+@pytest.mark.parametrize("dims", [None, ["a", "b", "c"]])
+@pytest.mark.parametrize("shape", [(4, 4, 4), (3, 4, 5)])
+def test_transposed_samples_are_told_to_transpose(shape, dims):
+    data = xr.DataArray(planted(shape, 1)[0], dims=dims)
+    cp = rcp.randomized_parafac(data, 1)
+    for order in ([0, 2, 1], [1, 0, 2], [2, 1, 0]):
+        with pytest.raises(ValueError, match="transpose"):
+            rcp.project(cp, data.transpose(*(data.dims[m] for m in order)), 0)
+    with pytest.raises(ValueError, match="even for one sample"):
+        rcp.project(cp, data[0], 0)
