@@ -85,10 +85,10 @@ def _reordered(
     if _is_same(given, wanted):
         return mask
     places = _places(given, wanted)
-    if _is_default(given) or _is_default(wanted):
-        # It may only count its rows, unless the other side has the very same labels.
-        if places is None or _places(wanted, given) is None:
-            return mask
+    # A default index may only count rows, unless the other has the very same labels.
+    counts = _is_default(given) or _is_default(wanted)
+    if counts and (places is None or _places(wanted, given) is None):
+        return mask
     if places is None or not mask.reorders:
         raise ValueError(
             f"{mask.name} and tensor differ in their {what}; give {mask.name} each of "
@@ -161,6 +161,11 @@ def _without_rounding(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]
         narrow = [a.astype(min(first.dtype, second.dtype)) for a in pair]
         if all(len(np.unique(n)) == len(np.unique(a)) for n, a in zip(narrow, pair)):
             return [_snapped(*narrow).astype(float), narrow[1].astype(float)]
+    if first.dtype.kind == second.dtype.kind == "M" and len(first) == len(second):
+        # netCDF4 decodes times to the microsecond, and xarray to the nanosecond.
+        coarse = first.dtype != second.dtype
+        if coarse and (abs(first - second) <= np.timedelta64(1, "us")).all():
+            return [first, first]
     return pair
 
 

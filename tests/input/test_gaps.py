@@ -252,3 +252,34 @@ def test_project_checks_labels_against_the_models():
 def test_project_names_a_missing_last_mode():
     with pytest.raises(ValueError, match="keep mode 2"):
         project(TRUTH, TENSOR[:, :, 0], mode=2)
+
+
+def timed(folder, values, offsets, units, calendar, nested):
+    """A variable along time, whose dimensions alone are in the root if `nested`."""
+    root = netcdf(folder, values, DIMS).group()
+    group = root.createGroup("run") if nested else root
+    time = group.createVariable("time", "f8", ("time",))
+    time[:], time.units, time.calendar = offsets, units, calendar
+    variable = group.createGroup("fields").createVariable("x", "f8", DIMS)
+    variable[:] = values
+    return variable
+
+
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize("calendar", ["standard", "360_day", "unknown"])
+def test_netcdf_times_are_compared_as_dates(calendar, nested, tmp_path):
+    days, units = np.arange(40) / 7, "days since 2000-01-02"
+    tensor = timed(tmp_path, SPOILT, days, units, calendar, nested)
+    turned = timed(tmp_path, OWN[::-1] * 1.0, days[::-1], units, calendar, nested)
+    with pytest.raises(ValueError, match="coordinate 'time'"):
+        project(TRUTH, tensor, 0, mask=turned)
+    pairs = [(tensor, timed(tmp_path, OWN * 1.0, days, units, calendar, nested))]
+    if calendar != "unknown":
+        hours = (24 * days + 24, "hours since 2000-01-01", calendar, nested)
+        time = ("time", days, {"units": units, "calendar": calendar})
+        decoded = xarray.decode_cf(
+            xarray.Dataset({"x": (DIMS, SPOILT)}, {"time": time})
+        )
+        pairs += [(x, timed(tmp_path, OWN * 1.0, *hours)) for x in (tensor, decoded.x)]
+    for data, mask in pairs:
+        np.testing.assert_allclose(project(TRUTH, data, 0, mask=mask), scores(OWN))

@@ -2,7 +2,8 @@
 
 import sys
 import threading
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,38 @@ _LOCK = threading.Lock()
 
 
 def open_variable(variable: Any, name: str) -> Container:
-    return NetCDFVariable(variable, name, tuple(map(_label, variable.get_dims())))
+    labels = tuple(_label(dim, variable.group()) for dim in variable.get_dims())
+    return NetCDFVariable(variable, name, labels)
 
 
-def _label(dim: Any) -> Label:
-    coordinate = dim.group().variables.get(dim.name)
-    units = str(getattr(coordinate, "units", ""))
-    # Times are stored as offsets, which do not compare with dates or each other.
-    if getattr(coordinate, "dimensions", ()) != (dim.name,) or " since " in units:
+def _label(dim: Any, group: Any) -> Label:
+    # The coordinate is in the nearest group, up to the one that has the dimension.
+    while dim.name not in group.variables and dim.name not in group.dimensions:
+        group = group.parent
+    coordinate: Any = group.variables.get(dim.name)
+    if getattr(coordinate, "dimensions", ()) != (dim.name,):
         return Label(dim.name, None, {})
-    return Label(dim.name, np.asarray(coordinate[:]), {"units": units} if units else {})
+    values, units = np.asarray(coordinate[:]), str(getattr(coordinate, "units", ""))
+    values = values.astype(values.dtype.newbyteorder("="))
+    if " since " in units:
+        # Offsets that cannot be decoded still compare with each other.
+        with suppress(ValueError, OverflowError):
+            calendar = getattr(coordinate, "calendar", "standard")
+            return Label(dim.name, _dates(values, units, calendar), {})
+    return Label(dim.name, values, {"units": units} if units else {})
+
+
+def _dates(offsets: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    """As xarray has them: NumPy's dates if the calendar allows, or else cftime's."""
+    from netCDF4 import num2date
+
+    dates = num2date(offsets, units, calendar, only_use_cftime_datetimes=False)
+    if np.ma.is_masked(dates):
+        raise ValueError("some times are missing")
+    dates = np.asarray(dates)
+    return (
+        dates.astype("M8[us]") if all(isinstance(d, datetime) for d in dates) else dates
+    )
 
 
 class _LocalView(View):
