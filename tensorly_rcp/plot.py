@@ -33,7 +33,7 @@ def factors(
     """Draw each mode's factor in its own panel, with one line per component.
 
     A model of an xarray tensor is drawn against that tensor's coordinates, with their
-    ``long_name`` and ``units``.
+    ``long_name`` and ``units``. Labels with no order, such as names, get points only.
 
     Parameters
     ----------
@@ -156,10 +156,20 @@ def _draw_factor(axis: "Axes", columns: dict[int, np.ndarray], label: Label) -> 
     positions = _positions(axis, label.values, length)
     # A coordinate may be in any order, but a line must not double back.
     order = np.argsort(positions, kind="stable")
-    marker = "o" if length <= _MARKED_LENGTH else None
+    style: dict[str, Any] = {"marker": "o" if length <= _MARKED_LENGTH else None}
+    if not _is_ordered(label.values):
+        style = {"marker": style["marker"] or ".", "linestyle": "none"}
     for component, column in columns.items():
-        axis.plot(positions[order], column[order], marker=marker, label=str(component))
+        axis.plot(positions[order], column[order], label=str(component), **style)
     axis.set_xlabel(_axis_title(label), **_AS_WRITTEN)
+
+
+def _is_ordered(values: Any) -> bool:
+    """Whether a line between neighbours means anything, as it does not for names."""
+    if hasattr(values, "ordered"):
+        return values.ordered
+    names = str | bytes | tuple | bool | np.bool_
+    return values is None or not any(isinstance(value, names) for value in values)
 
 
 def _positions(axis: "Axes", values: Any, length: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -79,3 +80,20 @@ def test_other_coordinates_are_ticks(coordinate, ticks):
     axis, factor = drawn(coordinate)
     assert [tick.get_text() for tick in axis.get_xticklabels()] == ticks
     np.testing.assert_array_equal(axis.lines[0].get_ydata(), factor)
+
+
+@pytest.mark.parametrize(
+    ("coordinate", "joined"),
+    [
+        ([f"s{n}" for n in range(20)], False),
+        (pd.CategoricalIndex([7, 2, 5]), False),
+        (pd.CategoricalIndex(["low", "high"], ["low", "high"], ordered=True), True),
+        (pd.period_range("2020", periods=3, freq="M"), True),
+        (pd.date_range("2020", periods=3, tz="Europe/Paris"), True),
+        (pd.interval_range(0, 3), True),
+        ([1, 2, 3], True),
+    ],
+)
+def test_only_ordered_labels_are_joined(coordinate, joined):
+    (line,) = drawn(coordinate)[0].lines
+    assert (line.get_linestyle() != "None") == joined and line.get_marker() != "None"
