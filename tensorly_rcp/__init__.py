@@ -10,7 +10,7 @@ from .selection import rank_sweep
 from .storage import load_cp, save_cp
 from .theory import compression_ratio, error_bound
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CompressedTensor",
