@@ -1,5 +1,6 @@
 """The error of each rank on entries that its fit has not seen."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -29,7 +30,10 @@ def held_out_errors(
     training = source.within(hidden.complement())
     # The callback follows only the fits whose models are returned.
     options = replace(options, callback=None)
-    models = [fitted.model for fitted in fit(training, options, ranks)]
+    with warnings.catch_warnings():
+        # The fit on all entries has already named the slices that `mask` empties.
+        warnings.filterwarnings("ignore", "mask hides all of")
+        models = [fitted.model for fitted in fit(training, options, ranks)]
     test = source.within(hidden)
     data = test.load(needs(test, options.plan, options.rank), options.verbose)
     if not data.energy:

@@ -117,3 +117,11 @@ def test_the_table_the_plot_and_the_suggestion():
 def test_bad_input(change):
     with pytest.raises((ValueError, TypeError), match="held_out"):
         rank_sweep(**{"tensor": TENSOR, "ranks": [1], "held_out": 0.1} | change)
+
+
+def test_mask_is_blamed_only_for_the_slices_that_it_empties(recwarn):
+    mask = np.ones(SHAPE, bool)
+    mask[:12] = False
+    mask[range(1, 12), range(1, 12), range(1, 12)] = True
+    rank_sweep(TENSOR, [1], mask=mask, held_out=0.5, n_starts=1, random_state=0)
+    assert ["1 slice(s) of mode 0" in str(w.message) for w in recwarn] == [True]
