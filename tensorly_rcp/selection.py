@@ -52,7 +52,7 @@ def rank_sweep(
     ranks: Iterable[int],
     *,
     n_starts: int = 3,
-    held_out: float | None = None,
+    held_out: Any = None,
     **options: Any,
 ) -> RankSweep:
     """Compress once, fit every rank, and suggest one.
@@ -70,9 +70,10 @@ def rank_sweep(
         The ranks to fit. Go beyond the one that you expect.
     n_starts : int, default 3
         Starts per rank. With one, the similarity is 1 and says nothing.
-    held_out : float, optional
-        A share of the observed entries, such as 0.1. Each rank is fitted once more
-        without them, and its error on them decides where the error stops falling.
+    held_out : float or array-like, optional
+        A random share of the observed entries, such as 0.1, or an array of any kind
+        that `mask` may be, True for the entries to hold out. Each rank is fitted once
+        more without them, and its error on them decides where the error stops falling.
         The returned models are still fitted on all observed entries.
     **options
         Keywords of `randomized_parafac`, except a CP tensor as `init`, `fixed_modes`
@@ -99,14 +100,12 @@ def rank_sweep(
     given = _keywords(options, check.count(n_starts, "n_starts", 1))
     source = open_source(tensor, given.mask, given.max_memory, compressed=True)
     shared = replace(check_options(source, ranks[-1], given), compares_starts=True)
-    share = 0.0 if held_out is None else check.share(held_out, "held_out")
-    if share:
-        validation.check_can_hold_out(source, shared)
     with _backend.use(source.backend):
+        held_out = validation.check_held_out(held_out, source, shared)
         models, consistency, similarity, observed = _sweep(source, shared, ranks)
         unseen = None
-        if share:
-            unseen = validation.held_out_errors(source, shared, ranks, share)
+        if held_out.share:
+            unseen = validation.held_out_errors(source, shared, ranks, held_out)
     errors = {rank: model.report.relative_error for rank, model in models.items()}
     evidence = Evidence(
         errors=errors,
@@ -116,7 +115,7 @@ def rank_sweep(
         similarity=similarity if n_starts > 1 else {},
         shape=source.shape,
         observed=observed,
-        held_out=share,
+        held_out=held_out.share,
         rounding=100 * float(np.finfo(source.dtype).eps),
     )
     suggested = suggest_rank(evidence)

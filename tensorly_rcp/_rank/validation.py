@@ -3,16 +3,50 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._compress.plan import needs
 from .._fit import fit
 from .._fit.assembly import from_cp
 from .._fit.options import Options
-from .._input.masks.split import RandomSplit
+from .._input.arguments import checks as check
+from .._input.masks.split import GivenSplit, RandomSplit
 from .._input.source import Source
+from .._operands.blocks import Shares, Window
+from .._operands.observed.census import slice_counts
 
 
-def check_can_hold_out(source: Source, options: Options) -> None:
+class HeldOut(NamedTuple):
+    #: Of the observed entries; 0 if nothing is held out.
+    share: float
+    #: None for a random one.
+    split: GivenSplit | None = None
+
+
+def check_held_out(value: Any, source: Source, options: Options) -> HeldOut:
+    if not (getattr(value, "shape", ()) or isinstance(value, list | tuple)):
+        share = 0.0 if value is None else check.share(value, "held_out")
+        if share:
+            _check_can_hold_out(source, options)
+        return HeldOut(share)
+    _check_can_hold_out(source, options)
+    split = GivenSplit.open(value, "held_out", source.tensor)
+    hidden, kept = (
+        _slice_weights(source.within(part), options)
+        for part in (split, split.complement())
+    )
+    for mode, (tested, trained) in enumerate(zip(hidden, kept)):
+        if count := np.count_nonzero((tested > 0) & (trained == 0)):
+            check.warn(
+                f"held_out takes all that is observed of {count} slice(s) of mode "
+                f"{mode}, which no rank can then predict; leave each some entries."
+            )
+    return HeldOut(float(hidden[0].sum() / (hidden[0] + kept[0]).sum()), split)
+
+
+def _check_can_hold_out(source: Source, options: Options) -> None:
     if source.is_compressed:
         raise ValueError("held_out needs the full tensor, not a compressed one.")
     if not options.method.revisits:
@@ -23,10 +57,11 @@ def check_can_hold_out(source: Source, options: Options) -> None:
 
 
 def held_out_errors(
-    source: Source, options: Options, ranks: Sequence[int], share: float
+    source: Source, options: Options, ranks: Sequence[int], held_out: HeldOut
 ) -> dict[int, float]:
-    """Hide `share` of the observed entries, fit the rest, and measure on the hidden."""
-    hidden = RandomSplit.draw(source.shape, share, options.rng)
+    """Hide some of the observed entries, fit the rest, and measure on the hidden."""
+    share, given = held_out
+    hidden = given or RandomSplit.draw(source.shape, share, options.rng)
     training = source.within(hidden.complement())
     # The callback follows only the fits whose models are returned.
     options = replace(options, callback=None)
@@ -34,13 +69,27 @@ def held_out_errors(
         # The fit on all entries has already named the slices that `mask` empties.
         warnings.filterwarnings("ignore", "mask hides all of")
         models = [fitted.model for fitted in fit(training, options, ranks)]
-    test = source.within(hidden)
-    data = test.load(needs(test, options.plan, options.rank), options.verbose)
-    if not data.energy:
-        raise ValueError(
-            f"held_out={share} hid no entry other than zeros; give a larger share."
-        )
+    data = _nonzero(source.within(hidden), options)
     return {
         rank: data.relative(data.precise_residual(from_cp(model, options, data)))
         for rank, model in zip(ranks, models)
     }
+
+
+def _nonzero(side: Source, options: Options) -> Any:
+    """The operand for one side of the split, on which an error must be defined."""
+    data = side.load(needs(side, options.plan, options.rank), options.verbose)
+    if not (data.has_gaps and data.energy):
+        raise ValueError(
+            "held_out must take some observed entries other than zeros, and leave "
+            "some; give another share, or True for each entry to hold out."
+        )
+    return data
+
+
+def _slice_weights(side: Source, options: Options) -> list[np.ndarray]:
+    return _nonzero(side, options).sum_blocks(_counts, "count")
+
+
+def _counts(block: Any, window: Window) -> Shares:
+    return [slice_counts(block, window, mode) for mode in range(len(window))]

@@ -3,7 +3,9 @@
 import dask.array as da
 import numpy as np
 import pytest
+import sparse
 import tensorly as tl
+import xarray as xr
 
 from tensorly_rcp import compress, plot, rank_sweep
 from tensorly_rcp._input.masks.split import RandomSplit
@@ -19,6 +21,7 @@ from tests.helpers import (
     planted,
     random_mask,
 )
+from tests.sparse.containers import as_sparse, listed
 
 TENSOR = planted(noise=0.1)[0]
 WEIGHTS = random_mask() * np.random.default_rng(2).uniform(0.5, 2, SHAPE)
@@ -125,3 +128,72 @@ def test_mask_is_blamed_only_for_the_slices_that_it_empties(recwarn):
     mask[range(1, 12), range(1, 12), range(1, 12)] = True
     rank_sweep(TENSOR, [1], mask=mask, held_out=0.5, n_starts=1, random_state=0)
     assert ["1 slice(s) of mode 0" in str(w.message) for w in recwarn] == [True]
+
+
+CHOSEN, DIMS = ~random_mask(hidden=0.2, seed=7), ["a", "b", "c"]
+QUICK = {"n_starts": 1, "n_iter_max": 2, "random_state": 0}
+
+
+def lazy(array):
+    return da.from_array(array, (13, -1, -1))
+
+
+def test_the_callers_own_entries_are_held_out(backend, unseen):
+    sweep = rank_sweep(tl.tensor(TENSOR), [RANK], held_out=tl.tensor(CHOSEN), **QUICK)
+    np.testing.assert_array_equal(unseen["positions"], CHOSEN)
+    assert_true_errors(sweep, unseen, 1)
+
+
+@pytest.mark.parametrize(
+    ("store", "store_split"),
+    [
+        (np.asarray, as_sparse),
+        (np.asarray, lambda a: np.ma.array(np.ones(SHAPE), mask=~a)),
+        (lambda a: xr.DataArray(a, dims=DIMS), lambda a: xr.DataArray(a, dims=DIMS).T),
+        (lazy, lambda a: da.from_array(a, 11)),
+        (as_sparse, as_sparse),
+        (as_sparse, CountingSource),
+        (as_sparse, lambda a: sparse.COO.from_numpy(a, fill_value=True)),
+        (as_sparse, lambda a: lazy(sparse.COO(a))),
+        (lambda a: lazy(sparse.COO(a)), as_sparse),
+    ],
+)
+def test_own_entries_in_any_container(unseen, store, store_split):
+    tensor, mask = store(TENSOR), store(WEIGHTS)
+    sweep = rank_sweep(tensor, [RANK], mask=mask, held_out=store_split(CHOSEN), **QUICK)
+    unseen["positions"] = CHOSEN
+    assert_true_errors(sweep, unseen, WEIGHTS)
+
+
+@pytest.mark.parametrize("store", [np.asarray, as_sparse])
+def test_whole_fibres_are_held_out_by_broadcasting(store):
+    fibres, options = CHOSEN[:, :1], {"n_starts": 1, "random_state": 0}
+    sweep = rank_sweep(
+        store(TENSOR), [2, 3, 4], mask=store(WEIGHTS), held_out=fibres, **options
+    )
+    assert sweep.suggested_rank == RANK
+    assert sweep.held_out_errors[RANK] == pytest.approx(0.1, abs=0.02)
+
+
+def test_own_entries_of_a_vast_list():
+    cells, shape = np.array(np.nonzero(np.ones((4, 4, 4)))), (3000,) * 3
+    ones, chosen = listed(cells, np.ones(64), shape), cells[:, ::7]
+    split = listed(chosen, np.ones(10, bool), shape)
+    with pytest.warns(UserWarning, match="mask hides"):
+        sweep = rank_sweep(ones, [1], mask=ones, held_out=split, random_state=0)
+    assert sweep.held_out_errors[1] < 1e-3
+
+
+def test_a_slice_that_is_held_out_whole_is_blamed_on_held_out(recwarn):
+    rank_sweep(TENSOR, [1], held_out=np.arange(SHAPE[2]) < 2, **QUICK)
+    (message,) = (str(w.message) for w in recwarn)
+    assert message.startswith("held_out") and "2 slice(s) of mode 2" in message
+
+
+@pytest.mark.parametrize("mask", [None, WEIGHTS])
+@pytest.mark.parametrize(
+    "split", [CHOSEN[1:], CHOSEN * 0.5, CHOSEN & False, CHOSEN | True, [["a"]]]
+)
+def test_a_bad_array_is_refused_before_any_fit(split, mask):
+    with pytest.raises((ValueError, TypeError), match=r"^held_out"):
+        rank_sweep(TENSOR, [1], mask=mask, held_out=split, callback=pytest.fail)

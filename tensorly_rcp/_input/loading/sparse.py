@@ -41,7 +41,7 @@ def check_zeros_can_be_read(data: Observations) -> None:
         raise ValueError(
             f"tensor is sparse, and hiding some of its {size:.3g} entries (with mask "
             "or held_out) would mean visiting all; list the observed ones in a sparse "
-            "mask of its shape, which may be a Dask array only if tensor is one."
+            "mask of its shape, whose fill value is False."
         )
 
 

@@ -25,7 +25,12 @@ class GivenMask(Mask):
     def open(cls, value: Any, name: str, tensor: Container) -> Self:
         container = open_container(value, name)
         working_dtype(container.array, name)
-        return cls(*aligned(container, tensor))
+        container, modes = aligned(container, tensor)
+        held = tensor.is_sparse and not tensor.in_tasks
+        if held and container.is_sparse and container.in_tasks:
+            # Looking up a list in its blocks would mean visiting all their zeros.
+            container = open_container(container.array.compute(), name)
+        return cls(container, modes)
 
     @property
     def in_tasks(self) -> bool:  # type: ignore[override]
@@ -51,8 +56,7 @@ class GivenMask(Mask):
     def lists(self, tensor: Container) -> bool:
         given = self.container
         spans = sorted(zip(self.modes, given.shape)) == list(enumerate(tensor.shape))
-        within_reach = tensor.in_tasks or not given.in_tasks
-        return given.is_sparse and spans and within_reach and self._hides_absent()
+        return given.is_sparse and spans and self._hides_absent()
 
     def entries(self) -> tuple[Coords, np.ndarray]:
         coords, weights = self.container.entries

@@ -9,6 +9,7 @@ import numpy as np
 from ..._operands.blocks import Window
 from ..._operands.sparse.indexing import Coords
 from .base import Mask
+from .given import GivenMask
 
 # Odd multipliers with well-mixed bits: 2³² times the fractions of φ and of √3.
 _MULTIPLIERS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
@@ -45,3 +46,22 @@ class RandomSplit(Mask):
             hashes ^= hashes >> 16
             hashes *= multiplier
         return (hashes < int(self.share * 2**32)) != self.inverted
+
+
+@dataclass(frozen=True)
+class GivenSplit(GivenMask):
+    """The caller's own choice, which is Boolean and so has a complement."""
+
+    inverted: bool = False
+
+    def complement(self) -> Self:
+        return replace(self, inverted=not self.inverted)
+
+    def _checked(self, weights: np.ndarray) -> np.ndarray:
+        chosen = weights == 1
+        if len(others := weights[~chosen & (weights != 0)]):
+            raise ValueError(
+                f"{self.container.name} holds {others[0]}; give True for each entry to "
+                "hold out, and False for the others."
+            )
+        return np.asarray(chosen != self.inverted)
