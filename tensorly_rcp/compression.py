@@ -9,6 +9,7 @@ from ._compress import compress_operand
 from ._compress import plan as planning
 from ._input.arguments import checks as check
 from ._input.source import open_source
+from ._operands.base import Kind
 from ._progress import progress
 from .result import CompressedTensor, compressed_tensor
 
@@ -74,7 +75,7 @@ def compress(
     needs = planning.needs(source, plan, min(components, max(source.shape)), True)
     with _backend.use(source.backend), progress(verbose, "compress", 1) as advance:
         data = source.load(needs, verbose)
-        if data.has_gaps:
+        if data.kind is Kind.OBSERVED:
             raise ValueError(
                 "tensor has hidden entries, which compress cannot fill; pass it to "
                 "randomized_parafac or rank_sweep instead."

@@ -1,8 +1,10 @@
 """Find orthonormal bases for a tensor's modes, and project the tensor onto them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .._operands.base import Operand
+from .._operands.base import SPARSE, Kind, Operand
 from .._operands.blocks import Blocked
 from .._operands.dense.compressed import Compressed
 from .._operands.dense.tensor import Dense
@@ -21,15 +23,19 @@ def compress_operand(
     data: Operand, plan: Plan, rng: np.random.Generator
 ) -> Compression:
     """Compress in the way that suits what a pass over `data` costs."""
-    if isinstance(data, Compressed):
-        return Compression(data, settled=True)
-    if data.is_sparse:
-        return Compression(compress_sparse(data, plan, rng))
-    if isinstance(data, Dense):
-        return compress_in_turn(data, plan, rng)
-    if isinstance(data, Streamed) and plan.n_power_iter is None:
-        mode = mode_to_hold(data, plan)
-        if mode is not None:
-            return compress_held(data, plan, mode, rng)
-    assert isinstance(data, Blocked)
-    return compress_at_once(data, plan, rng)
+    return _WAYS[data.storage](data, plan, rng)
+
+
+def _from_source(data: Streamed, plan: Plan, rng: np.random.Generator) -> Compression:
+    mode = mode_to_hold(data, plan) if plan.n_power_iter is None else None
+    if mode is None:
+        return compress_at_once(data, plan, rng)
+    return compress_held(data, plan, mode, rng)
+
+
+_WAYS: dict[Kind, Callable[..., Compression]] = {
+    Kind.DENSE: compress_in_turn,
+    Kind.COMPRESSED: lambda data, *_: Compression(data, settled=True),
+    Kind.STREAMED: _from_source,
+    **dict.fromkeys(SPARSE, lambda *given: Compression(compress_sparse(*given))),
+}

@@ -8,7 +8,7 @@ from typing import Any
 from .._input import budget as memory
 from .._input.arguments import checks as check
 from .._input.source import Source
-from .._operands.base import Operand
+from .._operands.base import SPARSE, Kind, Operand
 from . import policy
 from .sketches import SKETCHES
 
@@ -136,9 +136,10 @@ def plan_for_ranges(shape: Sequence[int], plan: Plan) -> Plan:
 
 def plan_for_core(data: Operand, plan: Plan, rank: int) -> Plan:
     """The caller's plan, unless that would load a source which is fitted whole."""
-    if data.is_sparse:
+    if data.storage in SPARSE:
         return plan_for_ranges(data.shape, plan)
-    return plan_for_starts(data.shape, rank) if data.streams and plan.as_is else plan
+    whole = plan.as_is and data.storage is Kind.STREAMED
+    return plan_for_starts(data.shape, rank) if whole else plan
 
 
 def needs(

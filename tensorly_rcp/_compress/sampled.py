@@ -5,7 +5,7 @@ import tensorly as tl
 
 from .._backend import Array, compiled, repeat
 from .._linalg import Factors, adjoint, constant, double, orthonormal
-from .._operands.base import Operand
+from .._operands.base import SPARSE, Operand
 from .._operands.dense.compressed import Compressed
 from .._operands.dense.tensor import Dense
 from .._operands.observed.census import Census
@@ -28,7 +28,7 @@ def compress_estimate(
     """
     boost = 1 / census.density
     estimate = data.filled(model, (keep, boost))
-    if data.is_sparse:
+    if data.storage in SPARSE:
         return compress_sparse(estimate, plan, rng, 1 - census.observed)
     if census.observed >= policy.WELL_OBSERVED or not isinstance(estimate, Dense):
         return compress_operand(estimate, plan, rng).approximation

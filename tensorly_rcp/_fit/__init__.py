@@ -7,6 +7,7 @@ from typing import NamedTuple
 from .._compress.plan import needs
 from .._input.source import Source
 from .._linalg import Factors
+from .._operands.base import Kind
 from .._progress import Stopwatch
 from ..result import RandomizedCPTensor
 from .options import Options, check_gaps
@@ -34,7 +35,7 @@ def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitt
     kept = sum(ranks) if options.compares_starts else 0
     held = needs(source, options.plan, options.rank, kept=kept, init=options.init)
     data = source.load(held, options.verbose)
-    check_gaps(options, data.has_gaps)
+    check_gaps(options, data.kind is Kind.OBSERVED)
     clock.lap("check")
     shared = choose_route(data, options)
     clock.lap("compress")

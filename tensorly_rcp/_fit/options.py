@@ -206,9 +206,9 @@ def _check_combination(options: Options, source: Source) -> None:
         raise ValueError("n_refine needs the full tensor, not a compressed one.")
 
 
-def check_gaps(options: Options, has_gaps: bool) -> None:
+def check_gaps(options: Options, hidden: bool) -> None:
     """Asked again once the data is loaded, as a source's own gaps show only then."""
-    if has_gaps and not options.method.revisits:
+    if hidden and not options.method.revisits:
         raise ValueError(
             'method="deflation" cannot honour mask, since it never revisits a term; '
             'use method="bcd" or "als".'

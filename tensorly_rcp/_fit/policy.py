@@ -4,6 +4,8 @@ A model's *share* is its parameters per observation. That is how much of pure no
 fits, so squared errors that differ by much less are statistically the same.
 """
 
+from .._operands.base import DEAR
+
 #: Without compression a fit is deterministic, unless random starts were asked for.
 FIXED_SEED = 9074
 
@@ -31,9 +33,8 @@ GAP_FIRMNESS = 10.0
 
 # Stopping
 
-#: Multiplications up to which a sweep is all overhead, and from which it counts as
-#: dear: some tens of milliseconds.
-CHEAP_SWEEP, DEAR_SWEEP = 3e4, 1e8
+#: Multiplications up to which a sweep is all overhead.
+CHEAP_SWEEP = 3e4
 #: The relative gain that justifies a dear sweep; a cheap one needs an eighth of it. On
 #: real data CP creeps downhill without end, and this stops it near 1% from the limit.
 DEAR_GAIN, LEAST_EXPLAINED = 1.5e-3, 0.3
@@ -72,8 +73,6 @@ MOST_REPAIRS, MOST_FAILURES = 10, 4
 #: Its noise is not white, so one term's share is taken over the stored entries, up to
 #: this. Beyond it the zeros pin a term down, however few entries there are.
 SPARSE_SHARE = 3e-4
-#: A multiplication on a list of entries takes as long as this many in a dense product.
-SPARSE_COST = 20
 #: The residual of counts always holds many terms nearly as good as the model's
 #: cheapest. So a repair must promise a better one, or this share of the residual.
 SPARSE_PROMISE, SPARSE_STAKE = 1.0, 0.025
@@ -114,4 +113,4 @@ def worthwhile(work: float, error: float) -> float:
     Where the model explains little, a small gain is a large part of what it does.
     """
     explained = max(1 - error**2, LEAST_EXPLAINED)
-    return DEAR_GAIN * explained * min(max(work, CHEAP_SWEEP) / DEAR_SWEEP, 1) ** 0.25
+    return DEAR_GAIN * explained * min(max(work, CHEAP_SWEEP) / DEAR, 1) ** 0.25

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._compress.policy import SMALL
 from .._linalg import Factors
+from .._operands.base import DEAR
 from .._progress import progress
 from .._solvers import stopping
 from .._solvers.loop import Iterate, Run, Watch
@@ -51,7 +52,7 @@ def refine(route: Route, run: Run) -> Run:
         return _no_worse_than_start(route, run)
     stop = route.stop
     if options.n_refine is None and not _follows_tol(route):
-        dear = route.data_work >= policy.DEAR_SWEEP
+        dear = route.data_work >= DEAR
         stop = stopping.on_diminishing_return(worthwhile, route.exact, dear)
     with progress(options.verbose, "refine") as advance:
         watch = watcher(advance, route)

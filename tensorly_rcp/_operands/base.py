@@ -4,6 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from enum import Enum, auto
 from typing import TypeAlias
 
 from .._backend import Array
@@ -12,6 +13,26 @@ from .._linalg import Factors, epsilon
 Blend: TypeAlias = tuple[float, float]
 #: A mode, its MTTKRP, and each row's Gram matrix (None if all rows share the model's).
 Equations: TypeAlias = tuple[int, Array, Array | None]
+
+#: Multiplications from which a product counts as dear: some tens of milliseconds.
+DEAR = 1e8
+# A multiplication on a list of entries takes as long as this many in a dense product.
+_SPARSE_COST = 20
+
+
+class Kind(Enum):
+    """What the tables of routes and of ways to compress are indexed by."""
+
+    DENSE = auto()
+    COMPRESSED = auto()
+    STREAMED = auto()
+    SPARSE = auto()
+    SPARSE_CHUNKS = auto()
+    #: Any of the others, with hidden entries or weights.
+    OBSERVED = auto()
+
+
+SPARSE = (Kind.SPARSE, Kind.SPARSE_CHUNKS)
 
 
 class Operand(ABC):
@@ -82,6 +103,22 @@ class Operand(ABC):
     def evened(self) -> "Operand":
         """This operand with every weight above zero set to 1."""
         return self
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.OBSERVED if self.has_gaps else self.storage
+
+    @property
+    def storage(self) -> Kind:
+        """Its kind, gaps aside."""
+        if self.is_sparse:
+            return Kind.SPARSE_CHUNKS if self.streams else Kind.SPARSE
+        return Kind.STREAMED if self.streams else Kind.DENSE
+
+    def cost(self, width: float) -> float:
+        """Multiplications in a product with `width` rows. Reading is always dear."""
+        each = _SPARSE_COST if self.is_sparse else 1
+        return max(self.stored * width * each, DEAR * self.streams)
 
     @functools.cached_property
     def size(self) -> int:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._linalg import Factors
-from ..._operands.base import Operand
+from ..._operands.base import DEAR, Operand
 from ..._operands.dense.compressed import Compressed
 from ..._solvers import bcd, stopping
 from ..._solvers.loop import Run, Schedule, Step, Stop, Watch
@@ -84,7 +84,7 @@ class Route(ABC):
     def least_growth(self) -> float:
         """How far terms must magnify rounding before the error is measured again."""
         # A source is read again only for more than the rounding of its own entries.
-        return policy.REREAD_GROWTH if self.data.streams else 0.0
+        return policy.REREAD_GROWTH if self.data.cost(1) >= DEAR else 0.0
 
     @property
     def observed(self) -> float:
@@ -99,7 +99,7 @@ class Route(ABC):
     @property
     def data_work(self) -> float:
         """Multiplications in a sweep of refinement."""
-        return work_of(self.data, self.options.rank)
+        return self.data.cost(self.options.rank)
 
     def stands_out(self, run: Run, salience: float, energies: np.ndarray) -> bool:
         """Whether the strongest of the residual's terms is clearly no noise."""
@@ -201,12 +201,6 @@ class Route(ABC):
         return self.options.method.advance(
             self.solver, run, limit, stop, watch, self.schedule
         )
-
-
-def work_of(operand: Operand, width: float) -> float:
-    """Multiplications in products of `width` rows. Reading a source is always dear."""
-    cost = policy.SPARSE_COST if operand.is_sparse else 1
-    return max(operand.stored * width * cost, policy.DEAR_SWEEP * operand.streams)
 
 
 def summary_of(small: Compressed) -> tuple[float, tuple[int, ...]]:

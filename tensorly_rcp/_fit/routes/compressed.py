@@ -11,7 +11,7 @@ import numpy as np
 from ..._compress import Compression, compress_operand
 from ..._compress.in_memory import sharpen
 from ..._linalg import Factors
-from ..._operands.base import Operand
+from ..._operands.base import DEAR, Operand
 from ..._operands.dense.compressed import Bases, Compressed, lift
 from ..._operands.dense.tensor import Dense
 from ..._solvers import terms
@@ -20,7 +20,7 @@ from ..._solvers.sweep import Sweep
 from .. import policy
 from ..options import Options
 from ..starts import starts_on_core, terms_on_core
-from .base import Route, summary_of, work_of
+from .base import Route, summary_of
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class ThroughCore(Route):
     @property
     def data_work(self) -> float:
         swept = self._likeness.core if self._likeness else self.data
-        return work_of(swept, self.options.rank)
+        return swept.cost(self.options.rank)
 
     def refining_step(self) -> Step:
         if self._likeness:
@@ -106,7 +106,7 @@ class ThroughCore(Route):
 
     @property
     def work(self) -> float:
-        if self.data.streams:
+        if self.data.cost(1) >= DEAR:
             # Beside a read of the source, a sweep on the core costs nothing.
             return 0.0
         core, rank = self.compression.approximation.core, self.options.rank

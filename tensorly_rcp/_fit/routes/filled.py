@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._compress import Compression
 from ..._compress.sampled import compress_estimate
-from ..._operands.base import Operand
+from ..._operands.base import DEAR, SPARSE, Operand
 from ..._operands.observed.census import Census
 from .. import policy
 from ..options import Options
@@ -23,7 +23,7 @@ from .observed import WithGaps, exact_work, rough_model, rough_route
 class Filled(WithGaps, ThroughCore):
     @staticmethod
     def suits(data: Operand, options: Options, census: Census) -> bool:
-        dear = exact_work(data, options.rank) >= policy.DEAR_SWEEP
+        dear = exact_work(data, options.rank) >= DEAR and data.storage not in SPARSE
         compresses = bool(options.plan.modes) and options.n_refine is None
         even = census.poorest >= policy.FILLABLE
         return dear and compresses and even and census.clumped <= policy.MOST_CLUMPED

@@ -23,7 +23,7 @@ from .. import policy
 from ..options import Options
 from ..repair import relaxed, thinned
 from ..starts import starts_on_core
-from .base import Route, summary_of, work_of
+from .base import Route, summary_of
 from .compressed import ThroughCore
 
 
@@ -71,7 +71,7 @@ class WithGaps(Route):
 
 
 def exact_work(data: Operand, rank: int) -> float:
-    return work_of(data, rank * (rank + 3) / 2)
+    return data.cost(rank * (rank + 3) / 2)
 
 
 def rough_route(small: Compressed, options: Options, rank: int) -> ThroughCore:

@@ -16,7 +16,7 @@ from ..._backend import compiled, to_host
 from ..._compress.plan import plan_for_ranges
 from ..._compress.sparse import projection, ranges
 from ..._linalg import Factors, constant
-from ..._operands.base import Operand
+from ..._operands.base import DEAR, Operand
 from ..._operands.dense.compressed import Bases, lift, lower
 from ..._operands.remainder import Remainder
 from ..._solvers import algebraic, als, deflation, stopping, terms
@@ -97,7 +97,7 @@ class Stored(Route):
     @cached_property
     def stop(self) -> Stop:
         usual, options = super().stop, self.options
-        cheap = self.work < policy.DEAR_SWEEP
+        cheap = self.work < DEAR
         if cheap or options.tol is not None or options.method.stop:
             return usual
         # Terms with few entries in common settle in a few sweeps, and waiting for a
@@ -108,7 +108,7 @@ class Stored(Route):
 
     @cached_property
     def chance(self) -> float:
-        dear = self.work >= policy.DEAR_SWEEP
+        dear = self.work >= DEAR
         return max(super().chance, policy.SPARSE_NEGLIGIBLE * dear)
 
     def stands_out(self, run: Run, salience: float, energies: np.ndarray) -> bool:

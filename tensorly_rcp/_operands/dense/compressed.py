@@ -8,7 +8,7 @@ import tensorly as tl
 
 from ..._backend import Array, compiled, traceable
 from ..._linalg import Factors, gram, hadamard
-from ..base import Operand
+from ..base import Kind, Operand
 from ..blocks import Window
 from .tensor import Dense
 
@@ -61,6 +61,14 @@ class Compressed(Operand):
     @functools.cached_property
     def energy(self) -> float:
         return self.core.energy + self.lost
+
+    @property
+    def storage(self) -> Kind:
+        return Kind.COMPRESSED
+
+    @property
+    def stored(self) -> int:
+        return self.core.size
 
     @functools.cached_property
     def _is_bare(self) -> bool:
