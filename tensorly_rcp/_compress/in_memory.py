@@ -2,8 +2,6 @@
 
 import math
 import string
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import tensorly as tl
@@ -15,7 +13,6 @@ from .._linalg import (
     constant,
     double,
     epsilon,
-    leading_vectors,
     orthonormal,
     row_energies,
 )
@@ -38,41 +35,10 @@ def compress_in_turn(data: Dense, plan: Plan, rng: np.random.Generator) -> Compr
         return Compression(
             Compressed(whole, (None,) * len(data.shape), 0.0), settled=True
         )
-    return _in_turn(data, plan.modes, partial(_compress_mode, plan, rng, data.size))
-
-
-def sharpen(data: Dense, rough: Compressed) -> Compression:
-    """Compress again, finding each basis behind the others, which filter out noise.
-
-    This is a step of higher-order orthogonal iteration. It costs two passes, and finds
-    directions that are too faint to show in the unfolding of the data itself.
-    """
-
-    def step(tensor: Dense, mode: int) -> tuple[Array, Dense]:
-        filters = [
-            adjoint(q) if q is not None and m != mode and len(q) == n else None
-            for m, (q, n) in enumerate(zip(rough.bases, tensor.shape))
-        ]
-        return _behind(tensor, filters, mode, rough.core.shape[mode])
-
-    return _in_turn(data, [m for m, q in enumerate(rough.bases) if q is not None], step)
-
-
-@compiled("mode", "width")
-def _behind(
-    tensor: Dense, filters: list[Array | None], mode: int, width: int
-) -> tuple[Array, Dense]:
-    basis = leading_vectors(tensor.multiply_all(filters).doubled().unfold(mode), width)
-    return basis, tensor.multiply(adjoint(basis), mode)
-
-
-def _in_turn(
-    data: Dense, modes: list[int], step: Callable[[Dense, int], tuple[Array, Dense]]
-) -> Compression:
     bases: list[Array | None] = [None] * len(data.shape)
     core, head_start = data, None
-    for mode in longest_first(data.shape, modes):
-        bases[mode], core = step(core, mode)
+    for mode in longest_first(data.shape, plan.modes):
+        bases[mode], core = _compress_mode(plan, rng, data.size, core, mode)
         if head_start is None:
             head_start = HeadStart(data, Compressed(core, tuple(bases), 0.0), mode)
     core = core.doubled()

@@ -22,8 +22,6 @@ def search(route: Route, rng: np.random.Generator) -> tuple[Route, list[Run]]:
     if not route.options.searches:
         return route, [_watched(route, next(route.starts(rng)), limit)]
     attempts = _attempts(route, rng, limit)
-    if sharper := route.sharper(attempts[0].run):
-        route, attempts = sharper, _attempts(sharper, rng, limit)
     route, attempts[0] = settled(route, attempts[0], rng, limit)
     runs = [attempt.run for attempt in attempts]
     if route.options.callback is not None:

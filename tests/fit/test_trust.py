@@ -116,15 +116,6 @@ def test_a_missing_term_is_found_where_compression_shows_no_noise_floor(seed):
     assert error(tensor, cp) < error(tensor, truth)
 
 
-def test_faint_terms_that_a_sampled_basis_loses_are_found():
-    rng = np.random.default_rng([78, 9])
-    mixing = np.linalg.cholesky(0.1 * np.eye(14) + 0.9).T
-    truth = (None, [rng.standard_normal((n, 14)) @ mixing for n in (140, 150, 160)])
-    tensor = noisy(truth, 0.18, 0)
-    cp = randomized_parafac(tensor, 14, random_state=0)
-    assert error(tensor, cp) < error(tensor, truth)
-
-
 def test_a_slow_stretch_is_not_taken_for_the_end():
     tensor = np.asarray(
         tlviz.data.simulated_random_cp_tensor((10, 20, 30), 3, seed=0)[1]

@@ -120,10 +120,6 @@ class Route(ABC):
         """The error of a perfect model, where it is known in advance."""
         return 0.0
 
-    def sharper(self, run: Run) -> "Route | None":
-        """A route that sees fainter terms, if this one may have lost some."""
-        return None
-
     @cached_property
     def chance(self) -> float:
         """The most of white noise's energy that one term explains, as a share."""

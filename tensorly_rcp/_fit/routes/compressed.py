@@ -9,15 +9,11 @@ from typing import Self
 import numpy as np
 
 from ..._compress import Compression, compress_operand
-from ..._compress.in_memory import sharpen
 from ..._linalg import Factors
 from ..._operands.base import DEAR, Operand
 from ..._operands.dense.compressed import Bases, Compressed, lift
-from ..._operands.dense.tensor import Dense
-from ..._solvers import terms
-from ..._solvers.loop import Run, Step
+from ..._solvers.loop import Step
 from ..._solvers.sweep import Sweep
-from .. import policy
 from ..options import Options
 from ..starts import starts_on_core, terms_on_core
 from .base import Route, summary_of
@@ -52,16 +48,6 @@ class ThroughCore(Route):
     ) -> tuple[Factors, np.ndarray]:
         core = self.compression.approximation.core
         return terms_on_core(core, self._bases(True), solution, count)
-
-    def sharper(self, run: Run) -> Route | None:
-        options, data = self.options, self.data
-        adapts = options.plan.n_power_iter is None and not options.compares_starts
-        if not (adapts and isinstance(data, Dense) and self.is_noise(run)):
-            return None
-        weakest = data.relative(terms.prices(run.best.factors).min()) / run.best.loss
-        if weakest**2 > policy.FAINT * self.chance or len(options.plan.modes) < 2:
-            return None
-        return replace(self, compression=sharpen(data, self.compression.approximation))
 
     def lift(self, factors: Factors) -> Factors:
         return lift(factors, self._bases(False))
