@@ -1,6 +1,5 @@
 """One run of the solver, with the start from which it can be repeated."""
 
-import math
 from typing import NamedTuple
 
 from .._linalg import Factors
@@ -17,15 +16,11 @@ class Attempt(NamedTuple):
     salience: float | None = None
 
 
-def solved(
-    route: Route, start: Factors, limit: int, leader: float = math.inf
-) -> Attempt:
-    return continued(route, Attempt(Run(Iterate(start)), start), limit, leader)
+def solved(route: Route, start: Factors, limit: int) -> Attempt:
+    return continued(route, Attempt(Run(Iterate(start)), start), limit)
 
 
-def continued(
-    route: Route, attempt: Attempt, limit: int, leader: float = math.inf
-) -> Attempt:
+def continued(route: Route, attempt: Attempt, limit: int) -> Attempt:
     with progress(route.options.verbose, "start") as advance:
-        run = route.solve(attempt.run, limit, watcher(advance), leader)
+        run = route.solve(attempt.run, limit, watcher(advance))
     return attempt._replace(run=run)

@@ -42,9 +42,8 @@ DEAR_GAIN, LEAST_EXPLAINED = 1.5e-3, 0.3
 RESOLVED = 1 / 8
 #: An iteration of coordinate descent is this many times smaller than one of ALS.
 COORDINATE_PACE = 8
-#: Within this factor of the noise floor, small gains are large changes to the model,
-#: so a run is this many times more patient.
-NEAR_NOISE, PATIENCE = 1.05, 8
+#: An error within this factor of the noise floor is nearly all noise.
+NEAR_NOISE = 1.05
 
 # Repairs
 
@@ -80,8 +79,6 @@ SPARSE_PROMISE, SPARSE_STAKE = 1.0, 0.025
 SPARSE_NEGLIGIBLE = 0.005
 #: A term that is this many times stronger than the others found there is missing.
 SPARSE_CONTRAST = 4.0
-#: One dear sweep that gains this part of the plateau's rate ends a run.
-SPARSE_STALL = 1 / 2
 #: The first start has this many terms too many, for this many sweeps.
 SURPLUS_TERMS, SURPLUS_SWEEPS = 6, 3
 

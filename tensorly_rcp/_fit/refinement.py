@@ -45,7 +45,8 @@ def reserved_iterations(route: Route) -> int:
 
 def refine(route: Route, run: Run) -> Run:
     """Lift a run, and continue it on the full tensor."""
-    options, worthwhile = route.options, _worthwhile(route, run)
+    options = route.options
+    worthwhile = policy.worthwhile(route.data_work, run.best.error)
     run = _lifted(route, run)
     limit = _sweep_limit(route, run)
     if limit == 0:
@@ -93,14 +94,6 @@ def _no_worse_than_start(route: Route, run: Run) -> Run:
     start = route.on_data.measure(given)
     sound = start.cancellation <= max(policy.HIGH_CANCELLATION, run.best.cancellation)
     return replace(run, best=start) if sound and start.loss < run.best.loss else run
-
-
-def _worthwhile(route: Route, run: Run) -> float:
-    """The least relative gain that justifies a sweep over the data."""
-    worthwhile = policy.worthwhile(route.data_work, run.best.error)
-    if route.is_noise(run):
-        return min(worthwhile, 2 * route.rate(run))
-    return worthwhile
 
 
 def _sweep_limit(route: Route, run: Run) -> int:

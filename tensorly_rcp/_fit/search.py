@@ -75,7 +75,7 @@ def _repaired(
         else:
             break
         leader = route.objective(best.run)
-        trial = solved(route, start, limit, leader)
+        trial = solved(route, start, limit)
         gain = (leader - route.objective(trial.run)) / best.run.best.loss
         best, failures = trial if gain > 0 else best, failures + 1
         if gain > min(policy.NEW_SOLUTION, route.share * policy.RESOLVED):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import tensorly as tl
 
 from .._backend import Array, compiled
-from .._linalg import TINY, Factors, conj, unit_rows
+from .._linalg import Factors, conj, unit_rows
 from .loop import EXACT, Run, Stop
 
 _SHORTEST_PLATEAU = 6
@@ -37,31 +37,10 @@ def on_plateau(rate: Callable[[Run], float]) -> Stop:
         least, count = rate(run), len(run.gains)
         if run.best.loss < EXACT or run.gains[-1] < least / _STALL:
             return True
-        flat = count >= _SHORTEST_PLATEAU and _recent(run) < count // 2 * least
-        return flat and not _quickens(run)
+        half = count // 2
+        return count >= _SHORTEST_PLATEAU and sum(run.gains[-half:]) < half * least
 
     return stop
-
-
-def _quickens(run: Run) -> bool:
-    """Whether the latest quarter gained more than the one before, as after a saddle."""
-    span = max(len(run.gains) // 4, 2)
-    return sum(run.gains[-span:]) > sum(run.gains[-2 * span : -span])
-
-
-def _recent(run: Run) -> float:
-    """The gain over the second half of a run."""
-    return sum(run.gains[-(len(run.gains) // 2) :])
-
-
-def or_outrun(stop: Stop, leader: float, strength: float) -> Stop:
-    """Also stop a start that at its recent pace would not catch the `leader`."""
-
-    def outrun(run: Run) -> bool:
-        behind = (run.best.objective(strength) - leader) / (run.best.loss + TINY)
-        return len(run.gains) >= _SHORTEST_PLATEAU and behind > _recent(run)
-
-    return lambda run: stop(run) or outrun(run)
 
 
 def on_diminishing_return(worthwhile: float, projected: bool, dear: bool) -> Stop:

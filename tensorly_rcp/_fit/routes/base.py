@@ -169,11 +169,7 @@ class Route(ABC):
         rate = policy.worthwhile(self.work, run.best.error)
         if any(self.options.constraints) or self.options.method.update is bcd.update:
             rate /= policy.COORDINATE_PACE
-        rate = min(rate, self.share * policy.RESOLVED)
-        if not self.firmness:
-            # What the stabilizer held back lies along a long, flat valley.
-            return rate / policy.PATIENCE**2
-        return rate / policy.PATIENCE if self.is_noise(run) else rate
+        return min(rate, self.share * policy.RESOLVED)
 
     @cached_property
     def stop(self) -> Stop:
@@ -189,14 +185,9 @@ class Route(ABC):
         """What runs are compared by."""
         return run.best.objective(self.schedule.strength)
 
-    def solve(
-        self, run: Run, limit: int, watch: Watch | None, leader: float = math.inf
-    ) -> Run:
-        """Advance a run. Give up if it cannot catch the objective `leader`."""
-        stop = stopping.or_outrun(self.stop, leader, self.schedule.strength)
-        return self.options.method.advance(
-            self.solver, run, limit, stop, watch, self.schedule
-        )
+    def solve(self, run: Run, limit: int, watch: Watch | None) -> Run:
+        advance = self.options.method.advance
+        return advance(self.solver, run, limit, self.stop, watch, self.schedule)
 
 
 def summary_of(small: Compressed) -> tuple[float, tuple[int, ...]]:

@@ -21,7 +21,7 @@ from ..._operands.dense.compressed import Bases, lift, lower
 from ..._operands.remainder import Remainder
 from ..._solvers import algebraic, als, deflation, stopping, terms
 from ..._solvers.constraints import feasible
-from ..._solvers.loop import Iterate, Run, Stop, iterate
+from ..._solvers.loop import Iterate, Run, iterate
 from ..._solvers.sweep import Rules, Sweep
 from .. import policy
 from ..options import Options
@@ -93,18 +93,6 @@ class Stored(Route):
         run = Run(Iterate(self._mixes(count, np.random.default_rng(self.seed))))
         iterate(Sweep(left, rules), run, deflation.BRIEF, stopping.never)
         return run.best.factors, to_host(run.best.energies)
-
-    @cached_property
-    def stop(self) -> Stop:
-        usual, options = super().stop, self.options
-        cheap = self.work < DEAR
-        if cheap or options.tol is not None or options.method.stop:
-            return usual
-        # Terms with few entries in common settle in a few sweeps, and waiting for a
-        # plateau would take as many again.
-        return lambda run: (
-            usual(run) or run.gains[-1] < policy.SPARSE_STALL * self.rate(run)
-        )
 
     @cached_property
     def chance(self) -> float:
