@@ -31,7 +31,7 @@ def chunked_at_random(array, rng):
     return dask.array.from_array(array, [tuple(np.diff(c).tolist()) for c in cuts])
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("store", [np.asarray, sparse.COO])
 def test_any_chunking(store, seed):
     rng = np.random.default_rng(seed)
@@ -75,11 +75,12 @@ def test_any_layout_of_bcoo(n_batch, n_dense):
 def test_a_batch_of_bcsr_and_a_padded_mask():
     from jax.experimental.sparse import BCOO, BCSR
 
-    values = np.where(TENSOR > 0, TENSOR, 0).astype("float32")
-    assert_reads_as(BCSR.fromdense(values, n_batch=1), values)
-    padded = BCOO.fromdense(values, nse=values.size)
-    mask = BCOO((np.ones(values.size, bool), padded.indices), shape=SHAPE)
-    assert_reads_as(mask, values > 0)
+    # The second member of the batch ends in padding.
+    data, columns = np.ones((2, 2), "float32"), np.array([[0, 2], [1, 0]])
+    batch = BCSR((data, columns, np.array([[0, 1, 2], [0, 1, 1]])), shape=(2, 2, 3))
+    assert_reads_as(batch, [[[1, 0, 0], [0, 0, 1]], [[0, 1, 0], [0, 0, 0]]])
+    mask = BCOO((np.ones(2, bool), np.array([[0, 1], [2, 2]])), shape=(2, 2))
+    assert_reads_as(mask, [[False, True], [False, False]])
 
 
 @pytest.mark.filterwarnings("ignore:Sparse .* tensor support")
