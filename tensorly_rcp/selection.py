@@ -133,7 +133,7 @@ def _sweep(
         best, *others = fitted.solutions
         scores = [diagnostics.similarity(best, other) for other in others]
         similarity[rank] = min(statistics.fmean(scores or [1.0]), 1.0)
-    return models, consistency, similarity, fitted.route.observed
+    return models, consistency, similarity, fitted.route.on_data.operand.seen
 
 
 def _checked_ranks(ranks: Any) -> list[int]:

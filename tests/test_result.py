@@ -82,7 +82,7 @@ def test_not_converged_at_the_limit(backend):
 def test_an_explicit_tolerance_is_tensorlys():
     tensor, _ = planted(rank=12)
     report = randomized_parafac(
-        tensor, RANK, tol=1e-4, n_refine=0, random_state=0
+        tensor, RANK, tol=1e-4, n_refine=0, n_starts=1, random_state=0
     ).report
     changes = -np.diff(report.errors)
     assert report.converged and changes[-1] < 1e-4 <= changes[:-1].min()

@@ -5,9 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from .._operands.base import SPARSE, Kind, Operand
-from .._operands.blocks import Blocked
-from .._operands.dense.compressed import Compressed
-from .._operands.dense.tensor import Dense
 from .._operands.streamed.tensor import Streamed
 from .common import Compression
 from .held import compress_held, mode_to_hold

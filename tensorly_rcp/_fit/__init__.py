@@ -10,10 +10,12 @@ from .._linalg import Factors
 from .._operands.base import Kind
 from .._progress import Stopwatch
 from ..result import RandomizedCPTensor
+from .judge import Judge
 from .options import Options, check_gaps
 from .output import report
 from .refinement import refine
-from .routes import Route, choose_route
+from .routes.base import Route
+from .routes.choice import choose_route
 from .search import search
 
 
@@ -41,9 +43,9 @@ def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitt
     clock.lap("compress")
     for rank in ranks:
         route, own = replace(shared, options=replace(options, rank=rank)), Stopwatch()
-        route, runs = search(route, rng)
+        judge, runs = search(Judge(route), rng)
         own.lap("solve")
-        run = refine(route, runs[0])
+        run = refine(judge, runs[0])
         own.lap("refine")
         model = report(route, run, clock.seconds | own.seconds)
         yield Fitted(model, [run.best.factors for run in runs], route)

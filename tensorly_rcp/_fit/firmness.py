@@ -2,73 +2,35 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from .._linalg import TINY
-from .._solvers.loop import EXACT
+from .._operands.base import Kind
+from .._solvers.loop import Run
 from . import policy
-from .attempts import Attempt, solved
-from .repair import diagnose
-from .routes.base import Route
+from .judge import Judge
+from .repair import Finding, diagnose
 
 
-def settled(
-    route: Route, best: Attempt, rng: np.random.Generator, limit: int
-) -> tuple[Route, Attempt]:
-    """The route with the firmness that suits the data, and the solution on it."""
-    if best.salience is None or not route.schedule.strength:
-        return route, best
-    faint = best.salience < policy.FAINT
-    if _held_back(route, best, faint):
-        free = replace(route, firmness=0.0)
-        trial = solved(free, best.run.best.factors, limit)
-        # Cancellation that is really in the data fits significantly better, and has
-        # a limit or leaves nothing but noise. Terms that diverge do neither.
-        before, after = best.run.best, trial.run.best
-        if after.loss < before.loss * (1 - route.share * policy.RESOLVED) and (
-            after.cancellation < policy.NEAR_NOISE * before.cancellation
-            or diagnose(free, trial.run).salience < 1
-        ):
+def settled(judge: Judge, run: Run, finding: Finding, limit: int) -> tuple[Judge, Run]:
+    """The judge with the firmness that suits the data, and its solution."""
+    if not run.strength or run.best.cancellation <= policy.TAME_CANCELLATION:
+        return judge, run
+    if finding.salience < policy.FAINT and judge.route.data.kind is not Kind.OBSERVED:
+        # Cancellation that is really in the data leaves nothing but noise.
+        free = replace(judge, firmness=0.0)
+        trial = free.solve(run.best.factors, limit)
+        better = trial.best.loss < run.best.loss * (1 - judge.resolution)
+        if better and diagnose(free, trial).salience < 1:
             return free, trial
-    return _tamed(route, best, faint, rng, limit)
-
-
-def _held_back(route: Route, attempt: Attempt, faint: bool) -> bool:
-    """Whether the stabilizer may be all that stands between a model and the noise."""
-    run, best = attempt.run, attempt.run.best
-    # The penalty over the error bounds what could be gained, and that generously.
-    stake = run.strength * best.bulk / (best.loss + TINY)
-    if best.loss < EXACT or stake < route.share:
-        return False
-    cancels = best.cancellation > policy.SOME_CANCELLATION
-    return stake > 1 or route.is_noise(run) or (faint and cancels)
-
-
-def _tamed(
-    route: Route, best: Attempt, faint: bool, rng: np.random.Generator, limit: int
-) -> tuple[Route, Attempt]:
-    """Stabilize more firmly while terms still cancel, if that costs little error."""
-    cost, loss = policy.TAMING_COST, best.run.best.loss
-    if faint:
+    cost = policy.TAMING_COST
+    if finding.salience < policy.FAINT:
         # The model is then the data's own, and no more than its noise may be spent.
-        cost = min(cost, route.share * policy.RESOLVED)
-    exact = loss < route.options.exact_error
-    allowed = max(loss * (1 + cost), route.options.exact_error)
+        cost = min(cost, judge.resolution)
+    allowed = run.best.loss * (1 + cost)
     for firmness in policy.FIRMER:
-        cancellation = best.run.best.cancellation
-        if cancellation <= policy.TAME_CANCELLATION:
+        firmer = replace(judge, firmness=firmness)
+        trial = firmer.solve(run.best.factors, limit)
+        if trial.best.loss > allowed:
             break
-        firmer, start = replace(route, firmness=firmness), best.run.best.factors
-        if exact:
-            # The stabilizer has no hold on an exact fit, but there may be others.
-            anew = replace(firmer, options=replace(route.options, init="random"))
-            start = next(anew.starts(rng))
-        trial = solved(firmer, start, limit)
-        if (
-            trial.run.best.loss <= allowed
-            and trial.run.best.cancellation < cancellation
-        ):
-            route, best = firmer, trial
-        elif not exact:
+        judge, run = firmer, trial
+        if run.best.cancellation <= policy.TAME_CANCELLATION:
             break
-    return route, best
+    return judge, run

@@ -6,6 +6,7 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._backend import to_host
+from .._operands.base import DEAR
 from .._solvers.loop import Run
 from ..result import RandomizedCPTensor, Report
 from . import policy
@@ -19,14 +20,14 @@ def report(route: Route, run: Run, seconds: dict[str, float]) -> RandomizedCPTen
     cp, error = to_cp(run.best.factors, options, data), run.best.error
     if _rounding_matters(route, cp, error):
         error = data.relative(data.precise_residual(from_cp(cp, options, data)))
-    compression_error, core_shape = route.summary
+    small = route.core
     reason = run.stop_reason if options.free_modes else "tol"
     return RandomizedCPTensor(
         cp,
         Report(
             relative_error=error,
-            compression_error=compression_error,
-            core_shape=core_shape,
+            compression_error=small.relative(small.lost) if small else 0.0,
+            core_shape=small.core.shape if small else data.shape,
             errors=tuple(run.errors),
             n_iter=len(run.errors),
             converged=reason == "tol",
@@ -62,6 +63,7 @@ def _rounding_matters(route: Route, cp: CPTensor, error: float) -> bool:
     for factor in cp.factors:
         sizes *= np.linalg.norm(np.abs(to_host(factor)).astype(float), axis=0)
     growth = route.data.relative(sizes @ sizes)
-    if growth < route.least_growth:
+    # A dear pass is made only for more than the rounding of the data's own entries.
+    if growth < policy.REREAD_GROWTH and route.data.cost(1) >= DEAR:
         return False
     return error < policy.NEAR_ROUNDING * route.options.rounding * growth

@@ -26,8 +26,6 @@ HIGH_CANCELLATION = 10.0
 TAME_CANCELLATION = 8.0
 #: Multiples of the strength tried on a model above that, and the error they may cost.
 FIRMER, TAMING_COST = (4.0, 16.0), 0.01
-#: From this cancellation on, a model that leaves nearly noise is tried without it too.
-SOME_CANCELLATION = 5.0
 #: With gaps, this multiple predicts hidden entries far better, at much the same fit.
 GAP_FIRMNESS = 10.0
 
@@ -37,50 +35,26 @@ GAP_FIRMNESS = 10.0
 CHEAP_SWEEP = 3e4
 #: The relative gain that justifies a dear sweep; a cheap one needs an eighth of it. On
 #: real data CP creeps downhill without end, and this stops it near 1% from the limit.
-DEAR_GAIN, LEAST_EXPLAINED = 1.5e-3, 0.3
+DEAR_GAIN = 1.5e-3
 #: A gain of this part of the share is always worth a sweep.
 RESOLVED = 1 / 8
 #: An iteration of coordinate descent is this many times smaller than one of ALS.
 COORDINATE_PACE = 8
-#: An error within this factor of the noise floor is nearly all noise.
-NEAR_NOISE = 1.05
 
 # Repairs
 
 #: A repair adds this many terms, and sweeps this often with this multiple of the
 #: stabilizer, which unwinds clusters of terms that stand for fewer.
 EXTRA_TERMS, REPAIR_SWEEPS, REPAIR_FIRMNESS = 3, 10, 50.0
-#: The residual's strongest term over the model's cheapest. Other terms adapt to both,
-#: so a repair can win from well below 1; above the second number it must.
-PROMISE, CERTAIN = 0.3, 2.0
-#: Such a long shot is taken only if the term holds this much of the residual's energy,
-#: or 1 / rank of it. A multiple of the latter counts towards its promise.
-STAKE = 0.03
-#: A term that holds this much of the residual's energy is certainly missing.
-DOMINANT = 0.25
+#: A term promises a gain if it holds this part of the residual's energy over the rank.
+STAKE = 2 / 3
+#: With this much promise, a repair that fails is tried again with so much more effort.
+CERTAIN, MORE_EFFORT = 2.0, 3
 #: A term is faint up to this many times the most that noise gives one by chance.
 FAINT = 10.0
 #: A repair that gains less has found the same solution again.
 NEW_SOLUTION = 5e-3
-#: After a failure with a term certainly missing: this many times the effort.
-SECOND_EFFORT = 3
-#: Bounds on the work: attempts in all, and failures in a row.
-MOST_REPAIRS, MOST_FAILURES = 10, 4
-
-# Sparse data
-
-#: Its noise is not white, so one term's share is taken over the stored entries, up to
-#: this. Beyond it the zeros pin a term down, however few entries there are.
-SPARSE_SHARE = 3e-4
-#: The residual of counts always holds many terms nearly as good as the model's
-#: cheapest. So a repair must promise a better one, or this share of the residual.
-SPARSE_PROMISE, SPARSE_STAKE = 1.0, 0.025
-#: A term with less of the residual than this is not worth the dear sweeps of a repair.
-SPARSE_NEGLIGIBLE = 0.005
-#: A term that is this many times stronger than the others found there is missing.
-SPARSE_CONTRAST = 4.0
-#: The first start has this many terms too many, for this many sweeps.
-SURPLUS_TERMS, SURPLUS_SWEEPS = 6, 3
+MOST_REPAIRS = 10
 
 # Routes and output
 
@@ -104,10 +78,6 @@ def strength(term_share: float) -> float:
     return max(STRENGTH * min(term_share, 1) ** 0.5, LEAST_STRENGTH)
 
 
-def worthwhile(work: float, error: float) -> float:
-    """The relative gain that justifies a sweep of so many multiplications.
-
-    Where the model explains little, a small gain is a large part of what it does.
-    """
-    explained = max(1 - error**2, LEAST_EXPLAINED)
-    return DEAR_GAIN * explained * min(max(work, CHEAP_SWEEP) / DEAR, 1) ** 0.25
+def worthwhile(cost: float) -> float:
+    """The relative gain that justifies a sweep of so many multiplications."""
+    return DEAR_GAIN * min(max(cost, CHEAP_SWEEP) / DEAR, 1) ** 0.25

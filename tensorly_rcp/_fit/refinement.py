@@ -14,23 +14,20 @@ from .._solvers import stopping
 from .._solvers.loop import Iterate, Run, Watch
 from . import policy
 from .assembly import to_cp
+from .judge import Judge, shown
 from .routes.base import Route
 from .starts import given_start
 
 
-def watcher(
-    advance: Callable[[float], None],
-    route: Route | None = None,
-    lift: Callable[[Factors], Factors] = list,
-) -> Watch:
-    """Advance a progress bar and, if given the `route`, call its callback."""
+def watcher(route: Route, lift: Callable[[Factors], Factors] = list) -> Watch | None:
+    """What shows each iterate to the caller's callback, if there is one."""
+    callback = route.options.callback
+    if callback is None:
+        return None
 
     def watch(current: Iterate) -> bool:
-        advance(current.error)
-        if route is None or route.options.callback is None:
-            return False
         cp = to_cp(lift(current.factors), route.options, route.data)
-        answer = route.options.callback(cp, current.error)
+        answer = callback(cp, current.error)
         return answer is True or answer is np.True_
 
     return watch
@@ -39,26 +36,25 @@ def watcher(
 def reserved_iterations(route: Route) -> int:
     """Automatic refinement counts towards n_iter_max, and is left at least one."""
     options = route.options
-    wanted = options.n_refine is None and options.n_iter_max > 1
-    return int(wanted and route.needs_refining)
+    automatic = options.n_refine is None and options.n_iter_max > 1
+    return int(automatic and route.refiner().wanted)
 
 
-def refine(route: Route, run: Run) -> Run:
+def refine(judge: Judge, run: Run) -> Run:
     """Lift a run, and continue it on the full tensor."""
-    options = route.options
-    worthwhile = policy.worthwhile(route.data_work, run.best.error)
+    route, options, refiner = judge.route, judge.options, judge.route.refiner()
     run = _lifted(route, run)
-    limit = _sweep_limit(route, run)
+    limit = _sweep_limit(route, run, refiner.wanted)
     if limit == 0:
         return _no_worse_than_start(route, run)
-    stop = route.stop
+    stop = judge.stop
     if options.n_refine is None and not _follows_tol(route):
-        dear = route.data_work >= DEAR
-        stop = stopping.on_diminishing_return(worthwhile, route.exact, dear)
-    with progress(options.verbose, "refine") as advance:
-        watch = watcher(advance, route)
-        more, step = Run(run.best, strength=run.strength), route.refining_step()
-        more = options.method.advance(step, more, limit, stop, watch, route.schedule)
+        rate, dear = policy.worthwhile(refiner.cost), refiner.cost >= DEAR
+        stop = stopping.on_diminishing_return(rate, route.exact, dear)
+    with progress(options.verbose, "refine") as tick:
+        more, watch = Run(run.best, strength=run.strength), shown(tick, watcher(route))
+        advance = options.method.advance
+        more = advance(refiner.step, more, limit, stop, watch, judge.schedule)
     # Using up an explicit n_refine is what the caller asked for, not a failure.
     cut_short = more.stop_reason == "n_iter_max" and options.n_refine is None
     overrides = cut_short or more.stop_reason == "callback"
@@ -96,13 +92,13 @@ def _no_worse_than_start(route: Route, run: Run) -> Run:
     return replace(run, best=start) if sound and start.loss < run.best.loss else run
 
 
-def _sweep_limit(route: Route, run: Run) -> int:
+def _sweep_limit(route: Route, run: Run, wanted: bool) -> int:
     options = route.options
     if run.stop_reason == "callback" or not options.free_modes:
         return 0
     if options.n_refine is not None:
         return options.n_refine
     exact = run.best.loss < stopping.EXACT and options.tol != 0
-    if exact or not route.needs_refining:
+    if exact or not wanted:
         return 0
     return options.n_iter_max - len(run.errors)

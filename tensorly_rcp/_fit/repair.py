@@ -1,5 +1,6 @@
-"""Ask the residual whether a term is missing, and make a start that has it."""
+"""Ask the residual whether a term is missing, and solve again from a start with it."""
 
+import math
 from typing import NamedTuple
 
 from .._linalg import TINY, Factors
@@ -7,52 +8,58 @@ from .._solvers import algebraic, stopping, terms
 from .._solvers.constraints import feasible
 from .._solvers.loop import Iterate, Run, Schedule, iterate
 from . import policy
-from .routes.base import Route
+from .judge import Judge
 
 
 class Finding(NamedTuple):
     #: The strongest terms of the residual.
     terms: Factors
     #: The strongest one's energy over the most that white noise would give it.
-    salience: float
-    #: How many repairs in a row may fail before the solution stands.
-    tries: int
+    salience: float = 0.0
+    #: Above 1 if it is worth a repair: if it beats the model's cheapest term, or holds
+    #: so much of the residual that it should once the others have adapted.
+    promise: float = 0.0
 
 
-def diagnose(route: Route, run: Run) -> Finding:
-    best, operand = run.best, route.solver.operand
-    if best.loss < route.options.exact_error:
-        return Finding([], 0.0, 0)
+def diagnose(judge: Judge, run: Run) -> Finding:
+    best, route, shape = run.best, judge.route, judge.route.data.shape
+    if best.loss < judge.options.exact_error:
+        return Finding([])
     extra, energies = route.missing_terms(best.factors, policy.EXTRA_TERMS)
-    energy = float(energies.max())
-    # The strongest term, against the residual and against the model's cheapest term.
+    energy, operand = float(energies.max()), route.solver.operand
     share = (operand.relative(energy * operand.density) / best.loss) ** 2
-    promise = energy / (terms.prices(best.factors).min() + TINY)
-    salience = share / min(route.chance, policy.DOMINANT)
-    if salience < 1:
-        return Finding(extra, salience, 0)
-    stands_out = route.stands_out(run, salience, energies)
-    if promise > policy.CERTAIN or share > policy.DOMINANT or stands_out:
-        return Finding(extra, salience, policy.MOST_FAILURES)
-    # A long shot is worth it only if solving again is cheap, as a caller's tol is not.
-    hopeful = route.is_hopeful(promise, share) and route.options.tol is None
-    return Finding(extra, salience, int(hopeful))
+    chance = judge.term_share * sum(map(math.sqrt, shape)) ** 2 / sum(shape)
+    promise = max(
+        energy / (terms.prices(best.factors).min() + TINY),
+        share * judge.options.rank / policy.STAKE,
+    )
+    return Finding(extra, share / chance, promise)
 
 
-def repair(route: Route, run: Run, extra: Factors, effort: int) -> Factors:
-    extra = algebraic.prepare(extra, (None,) * len(extra), None, (None,) * len(extra))
-    return thinned(route, terms.join(run.best.factors, extra), effort)
+def repaired(judge: Judge, run: Run, limit: int) -> tuple[Run, Finding]:
+    """Repair until nothing is missing, or that gains nothing."""
+    finding, failures = diagnose(judge, run), 0
+    for _ in range(policy.MOST_REPAIRS):
+        tries = (finding.promise > 1) + (finding.promise > policy.CERTAIN)
+        if finding.salience < 1 or failures >= tries:
+            break
+        start = terms.join(run.best.factors, algebraic.balanced(finding.terms))
+        trial = judge.solve(thinned(judge, start, policy.MORE_EFFORT**failures), limit)
+        gain = (judge.objective(run) - judge.objective(trial)) / run.best.loss
+        run, failures = trial if gain > 0 else run, failures + 1
+        if gain > min(policy.NEW_SOLUTION, judge.resolution):
+            finding, failures = diagnose(judge, run), 0
+    return run, finding
 
 
-def thinned(route: Route, factors: Factors, effort: int = 1) -> Factors:
+def thinned(judge: Judge, factors: Factors, effort: int = 1) -> Factors:
     """Let a strong ridge unwind terms that cancel, then prune back to the rank."""
-    factors = relaxed(route, factors, effort * policy.REPAIR_SWEEPS, effort)
-    pruned = terms.prune(factors, route.options.rank)
-    return feasible(pruned, route.options.constraints)
+    factors = relaxed(judge, factors, effort * policy.REPAIR_SWEEPS, effort)
+    return feasible(terms.prune(factors, judge.options.rank), judge.options.constraints)
 
 
-def relaxed(route: Route, factors: Factors, sweeps: int, effort: int = 1) -> Factors:
-    run = Run(Iterate(feasible(factors, route.options.constraints)))
-    schedule = Schedule(effort * policy.REPAIR_FIRMNESS * route.strength)
-    iterate(route.solver, run, sweeps, stopping.never, None, schedule)
+def relaxed(judge: Judge, factors: Factors, sweeps: int, effort: int = 1) -> Factors:
+    run = Run(Iterate(feasible(factors, judge.options.constraints)))
+    schedule = Schedule(effort * policy.REPAIR_FIRMNESS * judge.strength)
+    iterate(judge.route.solver, run, sweeps, stopping.never, None, schedule)
     return run.best.factors

@@ -48,6 +48,8 @@ class Operand(ABC):
     is_sparse: bool = False
     #: The mean weight of an entry, which for a plain mask is the share observed.
     density: float = 1.0
+    #: The share of entries that, equally weighted, would tell as much.
+    seen: float = 1.0
 
     @property
     @abstractmethod
@@ -128,6 +130,11 @@ class Operand(ABC):
     def stored(self) -> int:
         """The number of entries that a product visits."""
         return self.size
+
+    @property
+    def observations(self) -> float:
+        """How many entries of equal weight would tell as much about a model."""
+        return self.size * self.seen
 
     @functools.cached_property
     def epsilon(self) -> float:

@@ -22,7 +22,7 @@ def normal_equations(data: Blocked, factors: Factors, mode: int) -> tuple[Array,
         assert grams is not None
         # A model of zeros makes every slice look empty.
         if to_host(shared).any():
-            check_observed({mode: to_host(grams).any(axis=(1, 2))})
+            check_observed({mode: abs(to_host(grams)).sum(axis=(1, 2))})
         return product, grams
     (product,) = data.sum_blocks(partial(_shares, factors, mode), "project")
     return constant(product, data.like), shared[None]

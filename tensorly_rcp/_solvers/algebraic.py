@@ -168,6 +168,11 @@ def _separate(
     return factors
 
 
+def balanced(factors: Factors) -> Factors:
+    bare = (None,) * len(factors)
+    return prepare(factors, bare, None, bare)
+
+
 @compiled("constraints")
 def prepare(
     factors: Factors,

@@ -42,7 +42,7 @@ def deflate(
         return run
     whole, start = sweep.operand, run.best
     terms, left = _zeros(start.factors), whole.energy
-    total = Run(start, stop_reason="tol")
+    total = Run(start, run.start, stop_reason="tol")
     for index in range(len(terms[0])):
 
         def watch_all(term: Iterate, done: Factors = terms, index: int = index) -> bool:

@@ -45,6 +45,8 @@ class Run:
     """The state of a loop, from which it can go on, and afterwards its outcome."""
 
     best: Iterate
+    #: The factors from which it can be repeated.
+    start: Factors = field(default_factory=list)
     #: The factors before the latest iteration.
     previous: Factors = field(default_factory=list)
     #: Per iteration: the error, the loss, and the objective's fall over the loss.

@@ -1,7 +1,5 @@
 """When to stop. The rules use shapes, the rank and measured errors, never the clock."""
 
-from collections.abc import Callable
-
 import tensorly as tl
 
 from .._backend import Array, compiled
@@ -26,7 +24,7 @@ def on_gain(least: float) -> Stop:
     return lambda run: run.best.loss < EXACT or run.gains[-1] < least
 
 
-def on_plateau(rate: Callable[[Run], float]) -> Stop:
+def on_plateau(rate: float) -> Stop:
     """Stop once the second half of the run has gained less than `rate` per iteration.
 
     Unlike a test on one iteration, this outlasts a slow stretch that is short
@@ -34,11 +32,13 @@ def on_plateau(rate: Callable[[Run], float]) -> Stop:
     """
 
     def stop(run: Run) -> bool:
-        least, count = rate(run), len(run.gains)
-        if run.best.loss < EXACT or run.gains[-1] < least / _STALL:
+        gains, half = run.gains, len(run.gains) // 2
+        if run.best.loss < EXACT or gains[-1] < rate / _STALL:
             return True
-        half = count // 2
-        return count >= _SHORTEST_PLATEAU and sum(run.gains[-half:]) < half * least
+        flat = len(gains) >= _SHORTEST_PLATEAU and sum(gains[-half:]) < half * rate
+        # Gains grow again as a run leaves a saddle.
+        span = max(half // 2, 2)
+        return flat and sum(gains[-span:]) <= sum(gains[-2 * span : -span])
 
     return stop
 

@@ -4,10 +4,14 @@ import numpy as np
 import pytest
 
 from tensorly_rcp._fit import fit
+from tensorly_rcp._fit.judge import Judge
 from tensorly_rcp._fit.options import Keywords, check_options
-from tensorly_rcp._fit.routes import Direct, Filled, Observed, Stored, ThroughCore
+from tensorly_rcp._fit.routes.compressed import ThroughCore
+from tensorly_rcp._fit.routes.direct import Direct
+from tensorly_rcp._fit.routes.filled import Filled
+from tensorly_rcp._fit.routes.observed import Observed
+from tensorly_rcp._fit.routes.sparse import Stored
 from tensorly_rcp._input.source import open_source
-from tensorly_rcp._solvers.loop import Iterate, Run
 from tests.helpers import RANK, SHAPE, CountingSource, error, planted, random_mask
 from tests.sparse.containers import as_sparse
 
@@ -36,7 +40,7 @@ def test_contract(kind, case):
     assert route.on_data.measure(factors).error == pytest.approx(true)
     own = route.solver.measure(fitted.solutions[0]).error
     assert not route.exact or own == pytest.approx(true)
-    assert min(route.solve(Run(Iterate(fitted.solutions[0])), 3, None).gains) >= 0
+    assert min(Judge(route).solve(fitted.solutions[0], 3).gains) >= 0
     extra, energies = route.missing_terms(fitted.solutions[0], 2)
     assert [f.shape for f in route.lift(extra)] == [(2, n) for n in SHAPE]
     assert 0 < energies.max() < 1e-3 * np.linalg.norm(TENSOR) ** 2

@@ -123,10 +123,11 @@ def test_refinement_wins_back_what_compression_lost():
 
 def test_the_best_of_several_starts_is_kept():
     tensor = np.random.default_rng(0).standard_normal((9, 8, 7))
+    options = {"init": "random", "stabilize": False, "random_state": 1}
     errors = [
         error(
             tensor,
-            randomized_parafac(tensor, 4, init="random", n_starts=n, random_state=1),
+            randomized_parafac(tensor, 4, n_starts=n, **options),
         )
         for n in (1, 2, 4, 12)
     ]

@@ -13,17 +13,18 @@ from ..._compress import Compression
 from ..._compress.sampled import compress_estimate
 from ..._operands.base import DEAR, SPARSE, Operand
 from ..._operands.observed.census import Census
+from ..._operands.observed.weighted import exact_cost
 from .. import policy
 from ..options import Options
 from .compressed import ThroughCore
-from .observed import WithGaps, exact_work, rough_model, rough_route
+from .observed import WithGaps, rough_model, rough_route
 
 
 @dataclass(frozen=True)
 class Filled(WithGaps, ThroughCore):
     @staticmethod
     def suits(data: Operand, options: Options, census: Census) -> bool:
-        dear = exact_work(data, options.rank) >= DEAR and data.storage not in SPARSE
+        dear = exact_cost(data, options.rank) >= DEAR and data.storage not in SPARSE
         compresses = bool(options.plan.modes) and options.n_refine is None
         even = census.poorest >= policy.FILLABLE
         return dear and compresses and even and census.clumped <= policy.MOST_CLUMPED

@@ -17,13 +17,14 @@ from ..._operands.dense.compressed import Compressed, lift
 from ..._operands.observed.census import Census, survey
 from ..._operands.observed.weighted import weighted
 from ..._solvers import deflation, terms
-from ..._solvers.loop import Iterate, Run, Schedule
+from ..._solvers.loop import Schedule
 from ..._solvers.sweep import Sweep
 from .. import policy
+from ..judge import Judge
 from ..options import Options
 from ..repair import relaxed, thinned
 from ..starts import starts_on_core
-from .base import Route, summary_of
+from .base import Route
 from .compressed import ThroughCore
 
 
@@ -36,22 +37,14 @@ class WithGaps(Route):
     @cached_property
     def on_data(self) -> Sweep:
         rank = self.options.rank + policy.EXTRA_TERMS
-        return self.sweep_over(weighted(self.data, self.census.density, rank))
+        return self.sweep_over(weighted(self.data, self.census, rank))
 
     def sweep_over(self, operand: Operand) -> Sweep:
         # An estimate of the whole tensor has weights of 1, whatever the data's.
         sweep, share = super().sweep_over(operand), operand.density
         return replace(sweep, ridge=sweep.ridge * (share / self.census.density))
 
-    def stand_in(self, factors: Factors) -> Operand:
-        return self.data.filled(factors)
-
-    @property
-    def observed(self) -> float:
-        return self.census.observed
-
-    @property
-    def strength(self) -> float:
+    def strength(self, usual: float) -> float:
         """As for the same entries unweighted, and then in the weighted error's units.
 
         Heavy entries inflate the energy that errors are relative to, and weight on
@@ -65,14 +58,6 @@ class WithGaps(Route):
         tilt = energy / census.plain_energy * census.present / census.density
         return usual / heavy**0.5 * tilt ** (1 / len(self.data.shape))
 
-    @property
-    def data_work(self) -> float:
-        return exact_work(self.data, self.options.rank)
-
-
-def exact_work(data: Operand, rank: int) -> float:
-    return data.cost(rank * (rank + 3) / 2)
-
 
 def rough_route(small: Compressed, options: Options, rank: int) -> ThroughCore:
     """A route for a quick look at an estimate of the whole tensor."""
@@ -82,8 +67,7 @@ def rough_route(small: Compressed, options: Options, rank: int) -> ThroughCore:
 
 def rough_model(route: Route, limit: int, rng: np.random.Generator) -> Factors:
     """Full-length factors from a route's first start, with no search."""
-    run = Run(Iterate(next(route.starts(rng))))
-    return route.lift(route.solve(run, limit, None).best.factors)
+    return route.lift(Judge(route).solve(next(route.starts(rng)), limit).best.factors)
 
 
 @dataclass(frozen=True)
@@ -111,14 +95,14 @@ class Observed(WithGaps):
         wide = replace(self, options=replace(options, rank=rank, init="random"))
         others = starts_on_core(wide, self.first, self.sweep_over(self.first), rng)
         starts = itertools.chain([self._from_estimate(rank, rng)], others)
-        usual = (thinned(self, start) for start in starts)
+        usual = (thinned(Judge(self), start) for start in starts)
         if self._is_even:
             return usual
         return itertools.chain([self._without_weights(rng)], usual)
 
     @property
-    def doubts_first_start(self) -> bool:
-        return super().doubts_first_start or not self._is_even
+    def contenders(self) -> int:  # type: ignore[override]
+        return 1 if self._is_even else 2
 
     @property
     def _is_even(self) -> bool:
@@ -135,7 +119,7 @@ class Observed(WithGaps):
     def _from_estimate(self, rank: int, rng: np.random.Generator) -> Factors:
         """Fit one term exactly, then all on the far better estimate that it gives."""
         term = lift(terms.strongest(self.first.core, 1)[0], self.first.bases)
-        term = relaxed(self, term, deflation.BRIEF)
+        term = relaxed(Judge(self), term, deflation.BRIEF)
         plan = plan_for_core(self.data, self.options.plan, self.options.rank)
         small = compress_estimate(self.data, term, self.census, plan, self._draws())
         route = rough_route(small, self.options, rank)
@@ -152,15 +136,11 @@ class Observed(WithGaps):
     def _draws(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
 
-    @cached_property
-    def schedule(self) -> Schedule:
+    def schedule(self, usual: Schedule) -> Schedule:
         # The ridge also keeps the model tame where nothing is observed, so it has to
         # be stronger, and there from the first sweep.
-        return Schedule(
-            super().schedule.strength * policy.GAP_FIRMNESS,
-            cancellation=super().schedule.cancellation,
-        )
+        return Schedule(usual.strength * policy.GAP_FIRMNESS, 0, usual.cancellation)
 
     @property
-    def summary(self) -> tuple[float, tuple[int, ...]]:
-        return summary_of(self.first)
+    def core(self) -> Compressed:
+        return self.first

@@ -6,7 +6,6 @@ So the range finder supplies only the starts.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -16,14 +15,12 @@ from ..._backend import compiled, to_host
 from ..._compress.plan import plan_for_ranges
 from ..._compress.sparse import projection, ranges
 from ..._linalg import Factors, constant
-from ..._operands.base import DEAR, Operand
+from ..._operands.base import Operand
 from ..._operands.dense.compressed import Bases, lift, lower
 from ..._operands.remainder import Remainder
-from ..._solvers import algebraic, als, deflation, stopping, terms
-from ..._solvers.constraints import feasible
+from ..._solvers import algebraic, als, deflation, stopping
 from ..._solvers.loop import Iterate, Run, iterate
 from ..._solvers.sweep import Rules, Sweep
-from .. import policy
 from ..options import Options
 from ..starts import given_start, starts_on_core, with_fixed
 from .base import Route
@@ -55,14 +52,6 @@ class Stored(Route):
             yield from starts_on_core(self, small, self.sweep_over(small), rng)
         if given:
             yield given
-        elif options.init == "auto" and options.searches and options.repairs:
-            # Counts have many terms of much the same size. Surplus ones let the fit
-            # choose among them, for far less than repairs would cost.
-            wide = self._usable(self._leading(options.rank + policy.SURPLUS_TERMS, rng))
-            run = Run(Iterate(wide))
-            iterate(self.solver, run, policy.SURPLUS_SWEEPS, stopping.never)
-            pruned = terms.prune(run.best.factors, options.rank)
-            yield feasible(pruned, options.constraints)
         elif options.init != "random":
             yield self._usable(self._leading(options.rank, rng))
         while True:
@@ -93,23 +82,6 @@ class Stored(Route):
         run = Run(Iterate(self._mixes(count, np.random.default_rng(self.seed))))
         iterate(Sweep(left, rules), run, deflation.BRIEF, stopping.never)
         return run.best.factors, to_host(run.best.energies)
-
-    @cached_property
-    def chance(self) -> float:
-        dear = self.work >= DEAR
-        return max(super().chance, policy.SPARSE_NEGLIGIBLE * dear)
-
-    def stands_out(self, run: Run, salience: float, energies: np.ndarray) -> bool:
-        return bool(energies.max() > policy.SPARSE_CONTRAST * energies.min())
-
-    def is_hopeful(self, promise: float, share: float) -> bool:
-        return promise > policy.SPARSE_PROMISE or share > policy.SPARSE_STAKE
-
-    @cached_property
-    def term_share(self) -> float:
-        parameters = sum(self.data.shape)
-        on_entries = min(parameters / max(self.data.stored, 1), policy.SPARSE_SHARE)
-        return max(parameters / self.data.size, on_entries)
 
 
 @compiled()

@@ -66,9 +66,9 @@ class Compressed(Operand):
     def storage(self) -> Kind:
         return Kind.COMPRESSED
 
-    @property
-    def stored(self) -> int:
-        return self.core.size
+    def cost(self, width: float) -> float:
+        # Beside so small a product, the solves count too.
+        return self.core.size * width + len(self.bases) * width**3
 
     @functools.cached_property
     def _is_bare(self) -> bool:

@@ -19,6 +19,7 @@ from ..base import Equations, Operand
 from ..blocks import Blocked, Shares, Window, restrict, whole
 from ..dense.tensor import Dense, squarest_split
 from ..streamed.tensor import Streamed
+from .census import Census
 from .dense import Masked
 from .sparse import SparseMasked
 
@@ -61,16 +62,22 @@ class Weighted(Operand):
     weights: Operand
     weighted: Operand
     density: float
+    seen: float = 1.0
 
     @classmethod
-    def of(cls, entries: Masked | SparseMasked, density: float = 1.0) -> "Weighted":
+    def of(
+        cls,
+        entries: Masked | SparseMasked,
+        density: float = 1.0,
+        seen: float = 1.0,
+    ) -> "Weighted":
         if isinstance(entries, SparseMasked):
-            return cls(entries, entries.weights, entries.weighted, density)
+            return cls(entries, entries.weights, entries.weighted, density, seen)
         values = entries.values.doubled()
         weights = cast(entries.observed.array, dtype_name(values.array))
         if dtype_name(entries.observed.array) != "bool":
             values = Dense(values.array * weights, values.axes)
-        return cls(entries, Dense(weights, values.axes), values, density)
+        return cls(entries, Dense(weights, values.axes), values, density, seen)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -79,6 +86,9 @@ class Weighted(Operand):
     @property
     def like(self) -> Array:
         return self.weighted.like
+
+    def cost(self, width: float) -> float:
+        return exact_cost(self.entries, width)
 
     def depth(self, mode: int) -> int:
         return self.entries.depth(mode)
@@ -109,6 +119,7 @@ class WeightedBlocks(Operand):
 
     entries: Blocked
     density: float
+    seen: float = 1.0
     #: The numbers that Gram matrices may take. A longer mode takes several passes.
     room: float = math.inf
 
@@ -125,6 +136,9 @@ class WeightedBlocks(Operand):
     @property
     def energy(self) -> float:
         return self.entries.energy
+
+    def cost(self, width: float) -> float:
+        return exact_cost(self.entries, width)
 
     def resolves(self, difference: float, terms: float = 0.0) -> bool:
         # The energy was summed in the data's own precision.
@@ -153,21 +167,27 @@ class WeightedBlocks(Operand):
         return self.entries.precise_residual(factors)
 
 
-def weighted(data: Operand, density: float, rank: int) -> Operand:
+def exact_cost(data: Operand, rank: float) -> float:
+    """Multiplications in the equations of all rows: one product per pair of terms."""
+    return data.cost(rank * (rank + 3) / 2)
+
+
+def weighted(data: Operand, census: Census, rank: int) -> Operand:
     """The operand for exact sweeps of up to `rank` terms over incomplete data."""
     assert isinstance(data, Blocked)
+    known = census.density, census.observed
     if isinstance(data, SparseMasked):
-        return Weighted.of(data, density)
+        return Weighted.of(data, *known)
     if isinstance(data, Masked):
         _, rows, columns = squarest_split(tuple(data.like.shape))
         partials = rank * (rank + 1) // 2 * (rows + columns)
         if partials < max(_PARTIALS * data.size, _FEW):
-            return Weighted.of(data, density)
+            return Weighted.of(data, *known)
     if not isinstance(data, Streamed) or data.is_sparse:
-        return WeightedBlocks(data, density)
+        return WeightedBlocks(data, *known)
     # The budget always holds a compression's bases, which are not alive in a sweep.
     room = max(data.spare // 2, _STACKS * rank * sum(data.shape))
-    return WeightedBlocks(data, density, room)
+    return WeightedBlocks(data, *known, room)
 
 
 def _equation_shares(

@@ -20,6 +20,7 @@ from ..._backend import (
     traceable,
 )
 from ..._linalg import Factors, constant, gram, hadamard, inner
+from ..base import Operand
 from ..blocks import Blocked, Kernel, Totals, whole
 from . import indexing
 from .fibres import Tree
@@ -30,6 +31,8 @@ from .indexing import Coords
 _ROUNDINGS = 8
 # A sample of this size counts fibres to within a percent or so.
 _COUNTED = 2**15
+# The zeros pin a term down as this many observations per parameter would.
+_PER_PARAMETER = 3000
 
 
 class Room(NamedTuple):
@@ -115,6 +118,10 @@ class Sparse(OneBlock):
     @functools.cached_property
     def energy(self) -> float:
         return sum(map(squared_norm, self.values))
+
+    @property
+    def observations(self) -> float:
+        return observations(self)
 
     def holding(self, values: Sequence[Array]) -> "Sparse":
         """The same positions with other values."""
@@ -206,6 +213,11 @@ class Sparse(OneBlock):
         sizes = [n if m is None else len(m) for n, m in zip(self.shape, matrices)]
         tensor = tl.reshape(entries, [sizes[mode] for mode in stored])
         return tl.transpose(tensor, tuple(np.argsort(stored).tolist()))
+
+
+def observations(data: Operand) -> float:
+    """Its noise is not white: only the stored entries count, until zeros abound."""
+    return min(max(data.stored, sum(data.shape) * _PER_PARAMETER), data.size)
 
 
 def _best_axes(coords: Coords, shape: tuple[int, ...]) -> tuple[int, ...]:
