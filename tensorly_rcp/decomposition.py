@@ -28,6 +28,18 @@ def randomized_parafac(
     n_refine: int | str = "auto",
     mask: Any = None,
     non_negative: bool | Sequence[int] = False,
+    orthogonal: bool | Sequence[int] = False,
+    unimodality: Any = None,
+    monotonicity: Any = None,
+    smoothness: Any = None,
+    l1_reg: Any = None,
+    group_lasso: Any = None,
+    l2_square_reg: Any = None,
+    hard_sparsity: Any = None,
+    normalized_sparsity: Any = None,
+    soft_sparsity: Any = None,
+    simplex: Any = None,
+    normalize: Any = None,
     fixed_modes: Sequence[int] | None = None,
     l2_reg: float = 0.0,
     stabilize: bool = True,
@@ -84,6 +96,19 @@ def randomized_parafac(
         entries, and all others are missing.
     non_negative : bool or list of int, default False
         Keep all factors, or those of the listed modes, non-negative.
+    orthogonal : bool or list of int, default False
+        Keep the columns of all factors, or of the listed modes', orthogonal.
+    unimodality, monotonicity, normalize : bool, list or dict, optional
+        As in `constrained_parafac`, each column has one peak, or never falls, or the
+        factor's largest entry has size 1. This and the following take a value for
+        all modes, or a list or a dict by mode.
+    smoothness, l1_reg, group_lasso, l2_square_reg : float, list or dict, optional
+        The strengths of penalties, which have no units.
+    hard_sparsity, normalized_sparsity : int, list or dict, optional
+        The most nonzero entries in a factor. The second also gives it a norm of 1.
+    soft_sparsity, simplex : float, list or dict, optional
+        The most that a column's absolute values sum to; or the sum of each column,
+        which is then non-negative.
     fixed_modes : list of int, optional
         Modes whose factors are taken from `init` and returned unchanged. The other
         modes of `tensor` may then have new lengths.
@@ -144,6 +169,18 @@ def randomized_parafac(
         tol=tol,
         n_refine=n_refine,
         non_negative=non_negative,
+        orthogonal=orthogonal,
+        unimodality=unimodality,
+        monotonicity=monotonicity,
+        smoothness=smoothness,
+        l1_reg=l1_reg,
+        group_lasso=group_lasso,
+        l2_square_reg=l2_square_reg,
+        hard_sparsity=hard_sparsity,
+        normalized_sparsity=normalized_sparsity,
+        soft_sparsity=soft_sparsity,
+        simplex=simplex,
+        normalize=normalize,
         fixed_modes=fixed_modes,
         l2_reg=l2_reg,
         stabilize=stabilize,

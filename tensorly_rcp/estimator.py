@@ -14,7 +14,8 @@ import numpy as np
 import tensorly as tl
 
 from . import _backend
-from ._fit.options import KEYWORDS, Keywords, read_keywords
+from ._fit.constraints import check_per_sample
+from ._fit.options import KEYWORDS, PARAMETERS, Parameters, read_keywords
 from ._input.arguments import checks as check
 from ._input.arguments import keywords
 from ._input.containers import open_container
@@ -25,19 +26,23 @@ from .result import RandomizedCPTensor
 
 
 @dataclass(init=False, eq=False, repr=False)
-class _Estimator(Keywords):
-    """The parameters: `rank`, our keywords, and those of TensorLy's that were given."""
+class _Estimator(Parameters):
+    """The parameters: `rank`, our usual keywords, and any others that were given."""
 
     rank: int | float | str
-    _names: ClassVar[tuple[str, ...]] = ("rank", *KEYWORDS)
+    _names: ClassVar[tuple[str, ...]] = ("rank", *PARAMETERS)
     __signature__: ClassVar[inspect.Signature | None] = None
-    #: Which of TensorLy's were given. A subclass may use their names for its own ends.
+    #: Which others were given. A subclass may use their names for its own ends.
     _theirs = tuple[str, ...]()
 
     def __init__(self, rank: int | float | str, **options: Any) -> None:
-        keywords.check_names(options, self._names)
+        self._check_names(options)
         super().__init__()
         self._store(options | {"rank": rank}, self._names)
+
+    def _check_names(self, names: Collection[str], known: Collection[str] = ()) -> None:
+        further = KEYWORDS[len(PARAMETERS) :]
+        keywords.check_names(names, [*self._names, *further, *known])
 
     def _store(self, params: dict[str, Any], known: Collection[str]) -> None:
         vars(self).update(params)
@@ -57,7 +62,7 @@ class _Estimator(Keywords):
         """Change arguments of the constructor, and return this estimator."""
         known = self.get_params()
         try:
-            keywords.check_names(params, [*self._names, *known])
+            self._check_names(params, known)
         except TypeError as error:
             raise ValueError(*error.args) from None
         self._store(params, known)
@@ -85,7 +90,7 @@ class _Estimator(Keywords):
         cls.__signature__ = None
         if cls.__module__ == __name__:
             _, rank, others = inspect.signature(cls.__init__).parameters.values()
-            ours = inspect.signature(Keywords).parameters
+            ours = inspect.signature(Parameters).parameters
             listed = [rank, *(ours[name] for name in cls._names[1:]), others]
             cls.__signature__ = inspect.Signature(listed)
 
@@ -183,6 +188,7 @@ class ParafacScores(_Estimator):
         params = self._fit_params()
         rank, given = params.pop("rank"), read_keywords([], **params)
         given.mask = not_nan(X)
+        check_per_sample(vars(given), open_container(X, "X").shape)
         self.decomposition_, self.errors_ = randomized_parafac(
             X, rank, **vars(given), return_errors=True
         )

@@ -60,7 +60,8 @@ def test_the_estimator_has_the_functions_defaults():
     parameters = inspect.signature(randomized_parafac).parameters
     defaults = {name: p.default for name, p in parameters.items()} | {"rank": 3}
     del defaults["tensor"], defaults["return_errors"], defaults["tensorly_keywords"]
-    assert RandomizedParafac(3).get_params() == defaults
+    assert RandomizedParafac(3).get_params().items() <= defaults.items()
+    assert RandomizedParafac(**defaults).get_params() == defaults
 
 
 @pytest.mark.parametrize("kind", [RandomizedParafac, ParafacScores])

@@ -25,8 +25,8 @@ HostModel = tuple[np.ndarray, list[np.ndarray]]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Keywords:
-    """The keywords of `randomized_parafac` as given, with their defaults."""
+class Parameters:
+    """The keywords that every estimator has as attributes. No more may join them."""
 
     method: str = "als"
     n_oversamples: int | Sequence[int] | str = "auto"
@@ -50,6 +50,29 @@ class Keywords:
     max_memory: int | str | None = None
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
+class Keywords(Parameters):
+    """The keywords of `randomized_parafac` as given, with their defaults.
+
+    An estimator has these further ones only once it is given them, since a subclass
+    may use their names for its own ends.
+    """
+
+    orthogonal: bool | Sequence[int] = False
+    unimodality: Any = None
+    monotonicity: Any = None
+    smoothness: Any = None
+    l1_reg: Any = None
+    group_lasso: Any = None
+    l2_square_reg: Any = None
+    hard_sparsity: Any = None
+    normalized_sparsity: Any = None
+    soft_sparsity: Any = None
+    simplex: Any = None
+    normalize: Any = None
+
+
+PARAMETERS = tuple(field.name for field in fields(Parameters))
 KEYWORDS = tuple(field.name for field in fields(Keywords))
 
 
@@ -152,7 +175,7 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
         n_iter_max=check.count(given.n_iter_max, "n_iter_max"),
         tol=_tolerance(given.tol),
         n_refine=count("n_refine", 0),
-        constraints=read_constraints(vars(given), len(source.shape), source.dtype),
+        constraints=read_constraints(vars(given), source.shape, rank, source.dtype),
         fixed_modes=fixed,
         l2_reg=check.amount(given.l2_reg, "l2_reg"),
         stabilize=check.flag(given.stabilize, "stabilize"),

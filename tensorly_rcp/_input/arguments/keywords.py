@@ -123,33 +123,19 @@ def _is_on(value: Any) -> bool:
     return bool(value.any() if isinstance(value, np.ndarray) else value)
 
 
-_PENALTIES = (
-    "l1_reg",
-    "group_lasso",
-    "l2_square_reg",
-    "unimodality",
-    "normalize",
-    "simplex",
-    "normalized_sparsity",
-    "soft_sparsity",
-    "smoothness",
-    "monotonicity",
-    "hard_sparsity",
-)
-
 # The rules apply in this order.
 _TABLE: dict[str, Rule] = {
     # Names that we share, in the further forms that TensorLy allows.
     "tol": _tolerance,
     "l2_reg": _ridge,
     "non_negative": _flags_per_mode,
+    "orthogonal": _flags_per_mode,
     # Other names for what we have.
     "nn_modes": _nn_modes,
     "tol_outer": _tolerance,
     # These would change the model, unless they are switched off.
     "sparsity": _only_in("parafac"),
     "sparsity_coefficients": _only_in("non_negative_parafac_hals"),
-    **dict.fromkeys(_PENALTIES, _only_in("constrained_parafac")),
     # These show that the caller has another algorithm in mind.
     "n_samples": _sampling,
     "n_samples_fit": _sampling,
