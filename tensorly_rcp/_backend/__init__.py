@@ -10,6 +10,7 @@ from .arrays import (
     contiguous,
     dtype_name,
     is_complex,
+    on_host,
     reshapable,
     squared_norm,
     storage_order,

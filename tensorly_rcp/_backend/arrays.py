@@ -1,12 +1,13 @@
 """Types, layouts and moves of arrays, which TensorLy has no operations for."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorly as tl
 
-from .active import Array, native_backend, specifics
+from .active import Array, native_backend, specifics, use
 
 
 @functools.cache
@@ -51,6 +52,15 @@ def adopt(array: Array, like: Array = None) -> Array:
         return array if type(array) is np.ndarray else to_host(array)
     native = native_backend(array) == name
     return specifics(name).adopt(array if native else to_host(array), like)
+
+
+def on_host(function: Callable[..., np.ndarray], *arrays: Array) -> Array:
+    """Solve a small problem with NumPy, and put the result beside `arrays`."""
+    if tl.get_backend() == "numpy":
+        return function(*arrays)
+    with use("numpy"):
+        result = function(*map(to_host, arrays))
+    return adopt(result, arrays[0])
 
 
 def reshapable(array: Array) -> Array:

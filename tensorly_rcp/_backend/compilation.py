@@ -30,7 +30,8 @@ def compiled(*static: str, elementwise: bool = False) -> Callable[[Function], Fu
 
     `static` names its arguments that are not arrays, and `elementwise` says that it
     does arithmetic on every entry of the data. A first argument that reads its data
-    block by block cannot be traced, so then the function runs as it is.
+    block by block cannot be traced, and neither can a later one that `needs_host`, so
+    then the function runs as it is.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
@@ -48,6 +49,7 @@ def compiled(*static: str, elementwise: bool = False) -> Callable[[Function], Fu
                 tl.get_backend() != "jax"
                 or getattr(first, "streams", False)
                 or getattr(_STATE, "tracing", False)
+                or any(getattr(arg, "needs_host", False) for arg in args)
             ):
                 return function(first, *args, **kwargs)
             jax = specifics("jax")

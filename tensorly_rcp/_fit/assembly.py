@@ -1,10 +1,12 @@
 """Convert between the caller's CP tensors and the solver's factors."""
 
+from functools import partial
+
 import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from .._backend import Array, adopt, cast, compiled, contiguous, to_host
+from .._backend import Array, adopt, cast, compiled, contiguous, on_host, to_host
 from .._linalg import TINY, Factors, conj, constant, hadamard, row_norms
 from .._operands.base import Operand
 from ..result import require_representable
@@ -43,13 +45,17 @@ def to_cp(factors: Factors, options: Options, data: Operand) -> CPTensor:
     if given and not free:
         return CPTensor((as_given(given[0]), [as_given(f) for f in given[1]]))
     with np.errstate(over="ignore"):
-        weights, matrices = _arrange(
-            factors,
-            data.scale,
-            free,
-            None if given else signed,
-            options.normalize_factors,
-            options.dtype,
+        weights, factors = _arrange(factors, free, None if given else signed)
+        takers = [] if options.normalize_factors else list(free)
+        for mode in free:
+            held, units = options.constraints[mode], factors[mode]
+            if held is not None and held.sets_lengths:
+                rescaled = partial(held.rescaled, rounding=options.rounding)
+                factors[mode] = on_host(rescaled, units)
+                weights = weights / (row_norms(factors[mode]) + TINY)
+                takers.remove(mode)
+        weights, matrices = _share_out(
+            weights, factors, data.scale, tuple(takers), options.dtype
         )
     matrices = [
         as_given(given[1][mode]) if given and mode not in free else contiguous(matrix)
@@ -59,16 +65,14 @@ def to_cp(factors: Factors, options: Options, data: Operand) -> CPTensor:
     return CPTensor((weights, matrices))
 
 
-@compiled("free", "signed", "normalize", "dtype")
+@compiled("free", "signed")
 def _arrange(
-    factors: Factors,
-    scale: float,
-    free: tuple[int, ...],
-    signed: tuple[int, ...] | None,
-    normalize: bool,
-    dtype: str,
+    factors: Factors, free: tuple[int, ...], signed: tuple[int, ...] | None
 ) -> tuple[Array, Factors]:
-    """`signed` lists the modes whose signs may change; None keeps signs and order."""
+    """Weights and unit vectors.
+
+    `signed` lists the modes whose signs may change; None keeps signs and order.
+    """
     factors = list(factors)
     norms = [row_norms(factors[mode]) for mode in free]
     for mode, norm in zip(free, norms):
@@ -78,12 +82,21 @@ def _arrange(
         order = tl.argsort(-weights, axis=0)
         weights = weights[order]
         factors = _with_sign_rule([factor[order] for factor in factors], signed)
-    if normalize:
+    return weights, factors
+
+
+@compiled("takers", "dtype")
+def _share_out(
+    weights: Array, factors: Factors, scale: float, takers: tuple[int, ...], dtype: str
+) -> tuple[Array, Factors]:
+    """Move the terms' sizes into the modes `takers`, or leave them as the weights."""
+    factors = list(factors)
+    if not takers:
         weights = weights * scale
     else:
         # An equal share each keeps every factor within the range of its type.
-        share = weights ** (1 / len(free)) * scale ** (1 / len(free))
-        for mode in free:
+        share = weights ** (1 / len(takers)) * scale ** (1 / len(takers))
+        for mode in takers:
             factors[mode] = factors[mode] * share[:, None]
         weights = tl.zeros_like(weights) + 1
     return cast(weights, dtype), [cast(tl.transpose(f), dtype) for f in factors]

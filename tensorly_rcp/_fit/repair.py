@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._linalg import TINY, Factors
 from .._solvers import algebraic, stopping, terms
-from .._solvers.constraints import feasible
+from .._solvers.constraints.feasibility import feasible
 from .._solvers.loop import Iterate, Run, Schedule, iterate
 from . import policy
 from .judge import Judge

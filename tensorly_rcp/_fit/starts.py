@@ -9,7 +9,7 @@ from .._linalg import Factors
 from .._operands.dense.compressed import Bases, Compressed, lift, lower
 from .._operands.dense.tensor import Dense
 from .._solvers import algebraic, terms
-from .._solvers.constraints import feasible
+from .._solvers.constraints.feasibility import feasible
 from .._solvers.sweep import Sweep
 from . import policy
 from .assembly import to_factors
@@ -21,7 +21,7 @@ def given_start(route: Route) -> Factors | None:
     if options.start is None:
         return None
     factors = to_factors(options.start, options, route.data)
-    return feasible(factors, options.constraints)
+    return feasible(factors, options.constraints, options.fixed_modes)
 
 
 def starts_on_core(
@@ -39,13 +39,13 @@ def starts_on_core(
     assert isinstance(sweep.operand, Compressed)
     bases, energy = sweep.operand.bases, small.core.energy
     for name, start in algebraic.named_starts(small, options.rank, names, rng):
-        factors = algebraic.prepare(start, bases, energy, options.constraints)
-        factors = with_fixed(route, factors)
+        factors = usable(route, lift(start, bases), energy)
         yield factors if name == "gevd" else options.method.ready(sweep, factors)
 
 
-def with_fixed(route: Route, factors: Factors) -> Factors:
-    """Put the caller's fixed factors into a start."""
+def usable(route: Route, start: Factors, energy: float) -> Factors:
+    """Make a start feasible, give it `energy`, and put in the fixed factors."""
+    factors = algebraic.balanced(feasible(start, route.options.constraints), energy)
     given, fixed = given_start(route), route.options.fixed_modes
     return [given[m] if given and m in fixed else f for m, f in enumerate(factors)]
 

@@ -21,9 +21,8 @@ from .._linalg import (
     row_norms,
     unit_rows,
 )
-from .._operands.dense.compressed import Compressed, lift, lower
+from .._operands.dense.compressed import Compressed, lower
 from .._operands.dense.tensor import Dense, contract_rows
-from .constraints import Constraints, feasible
 
 # Moves a start off the saddle points that exactly symmetric data has.
 NUDGE = 1e-9
@@ -168,20 +167,9 @@ def _separate(
     return factors
 
 
-def balanced(factors: Factors) -> Factors:
-    bare = (None,) * len(factors)
-    return prepare(factors, bare, None, bare)
-
-
-@compiled("constraints")
-def prepare(
-    factors: Factors,
-    bases: tuple[Array | None, ...],
-    energy: float | None,
-    constraints: Constraints,
-) -> Factors:
-    """Lift a start by `bases`, make it feasible, balance it, and give it `energy`."""
-    factors = feasible(lift(factors, bases), constraints)
+@compiled()
+def balanced(factors: Factors, energy: float | None = None) -> Factors:
+    """Equal norms in all modes, and a model of the given `energy`."""
     weights = hadamard(map(row_norms, factors))
     if energy is not None:
         current = tl.abs(tl.sum(hadamard(map(gram, factors))))

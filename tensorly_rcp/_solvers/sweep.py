@@ -23,6 +23,8 @@ from .._linalg import (
 )
 from .._operands.base import Operand
 from . import stabilizer
+from .constraints import Penalty, Structure, penalties
+from .constraints.pieces import joined
 from .loop import Iterate
 
 # Where momentum helps, so does stepping past each mode's own optimum
@@ -36,6 +38,19 @@ class Rules:
 
     modes: tuple[int, ...]
     updates: tuple[Callable[..., Array], ...]
+
+    @functools.cached_property
+    def structures(self) -> dict[int, Structure]:
+        pairs = zip(self.modes, self.updates)
+        return {mode: rule for mode, rule in pairs if isinstance(rule, Structure)}
+
+    @functools.cached_property
+    def penalties(self) -> penalties.Penalties:
+        return {m: s for m, s in self.structures.items() if isinstance(s, Penalty)}
+
+    @property
+    def needs_host(self) -> bool:
+        return bool(self.structures)
 
 
 class _Weights(NamedTuple):
@@ -113,10 +128,11 @@ class Sweep:
             raise ValueError(
                 "The fit overflowed; give init, l2_reg and tensor comparable scales."
             )
-        error = loss = self.operand.relative(squared)
+        error = self.operand.relative(squared)
+        penalty = self.operand.density * penalties.total(self.rules.penalties, factors)
         if self.ridge:
-            penalty = self.ridge * float(_squared_entries(factors, self.rules.modes))
-            loss = self.operand.relative(squared + penalty)
+            penalty += self.ridge * float(_squared_entries(factors, self.rules.modes))
+        loss = self.operand.relative(squared + penalty) if penalty else error
         energies, terms, model, bulk = sizes
         cancellation = float(terms) / (abs(float(model)) + TINY)
         return Iterate(factors, error, loss, float(bulk), cancellation, energies)
@@ -171,7 +187,10 @@ def _sweep(
     # Of a mode that comes in pieces: those solved, their length, and their change.
     pieces: list[Array] = []
     done, change = 0, 0.0
-    for mode, product, row_grams in operand.equations(factors, rules.modes):
+    equations = operand.equations(factors, rules.modes)
+    if rules.structures:
+        equations = joined(equations, factors, rules.structures)
+    for mode, product, row_grams in equations:
         others = overlaps(grams, without=mode)
         plain = others if row_grams is None else row_grams
         system = plain + others * ridges
@@ -181,6 +200,12 @@ def _sweep(
         if product.shape != old.shape:
             old = old[:, done : done + product.shape[1]]
         update = rules.updates[rules.modes.index(mode)]
+        if rules.penalties:
+            prices = others.diagonal().real * weights.density
+            own, update = penalties.priced(
+                rules.penalties, factors, mode, prices, update
+            )
+            system = system + identity * own
         descent = product - times(system, old)
         new = update(system * damping + floor, descent, old, stride)
         done += new.shape[1]
@@ -191,6 +216,9 @@ def _sweep(
         factors[mode] = tl.concatenate([*pieces, new], axis=1) if pieces else new
         grams[mode], pieces, done = gram(factors[mode]), [], 0
     change = change + _change(plain, product, new)
+    if row_grams is not None and row_grams.ndim == 2:
+        # That was only a bound, so the error has to be measured.
+        change = math.nan
     sizes = _sizes(others * grams[mode], order, weights.per_energy)
     if weights.ridge is not None:
         # The penalty is least with equal norms, which ALS alone nears very slowly.

@@ -86,8 +86,6 @@ def test_orthogonalise_warns_once_at_the_callers_line(fit):
     [
         ({"sparsity": 0.1}, r"sparsity .*decomposition\.parafac"),
         ({"sparsity_coefficients": [0, 0.1, None]}, "coefficients .*parafac_hals"),
-        ({"l1_reg": {0: 0.1}}, "l1_reg .*constrained_parafac"),
-        ({"unimodality": True}, "unimodality .*constrained_parafac"),
         ({"l2_reg": {0: 0.1}}, "l2_reg .*constrained_parafac"),
         ({"n_samples": 100}, "n_samples .*randomised_parafac"),
         ({"normalise_factors": True}, "did you mean 'normalize_factors'"),

@@ -29,10 +29,9 @@ class ThroughCore(Route):
         return cls(data, options, compress_operand(data, options.plan, rng))
 
     def _bases(self, full_length: bool) -> Bases:
-        """The bases of the modes that are solved at full length, or of the others."""
-        options, bases = self.options, self.core.bases
-        long = [bool(options.start or held) for held in options.constraints]
-        return tuple(q if own == full_length else None for q, own in zip(bases, long))
+        """The bases, if whether factors are solved at `full_length` is as given."""
+        long = bool(self.options.start) or any(self.options.constraints)
+        return tuple(q if long == full_length else None for q in self.core.bases)
 
     @cached_property
     def solver(self) -> Sweep:

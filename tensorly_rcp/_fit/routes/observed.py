@@ -17,6 +17,7 @@ from ..._operands.dense.compressed import Compressed, lift
 from ..._operands.observed.census import Census, survey
 from ..._operands.observed.weighted import weighted
 from ..._solvers import deflation, terms
+from ..._solvers.constraints import loosened
 from ..._solvers.loop import Schedule
 from ..._solvers.sweep import Sweep
 from .. import policy
@@ -62,6 +63,7 @@ class WithGaps(Route):
 def rough_route(small: Compressed, options: Options, rank: int) -> ThroughCore:
     """A route for a quick look at an estimate of the whole tensor."""
     rough = replace(options, rank=rank, tol=None, l2_reg=0.0, n_starts=1)
+    rough = replace(rough, constraints=loosened(options.constraints))
     return ThroughCore(small, rough, Compression(small))
 
 

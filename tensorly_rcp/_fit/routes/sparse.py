@@ -22,7 +22,7 @@ from ..._solvers import algebraic, als, deflation, stopping
 from ..._solvers.loop import Iterate, Run, iterate
 from ..._solvers.sweep import Rules, Sweep
 from ..options import Options
-from ..starts import given_start, starts_on_core, with_fixed
+from ..starts import given_start, starts_on_core, usable
 from .base import Route
 
 
@@ -58,9 +58,8 @@ class Stored(Route):
             yield self._usable(self._mixes(options.rank, rng))
 
     def _usable(self, start: Factors) -> Factors:
-        bare, options = (None,) * len(start), self.options
-        start = algebraic.prepare(start, bare, self.data.energy, options.constraints)
-        return options.method.ready(self.solver, with_fixed(self, start))
+        start = usable(self, start, self.data.energy)
+        return self.options.method.ready(self.solver, start)
 
     def _mixes(self, count: int, rng: np.random.Generator) -> Factors:
         """Random terms within the ranges, drawn at full length as on a core."""

@@ -2,18 +2,46 @@
 
 from typing import TypeAlias
 
-from ..._backend import compiled
-from ..._linalg import Factors
-from .base import Constraint
+from .base import Constraint, Penalty, Structure
+from .group_lasso import GroupLasso
+from .hard_sparsity import HardSparsity
+from .l1_reg import L1Reg
+from .l2_square_reg import L2SquareReg
+from .monotonicity import Monotonicity
 from .non_negative import NonNegative
+from .normalize import Normalize
+from .normalized_sparsity import NormalizedSparsity
+from .orthogonal import Orthogonal
+from .simplex import Simplex
+from .smoothness import Smoothness
+from .soft_sparsity import SoftSparsity
+from .unimodality import Unimodality
+
+__all__ = ["TABLE", "Constraint", "NonNegative", "Penalty", "Structure", "loosened"]
 
 #: Per mode, its constraint if it has one.
 Constraints: TypeAlias = tuple[Constraint | None, ...]
 
-TABLE = {kind.keyword: kind for kind in (NonNegative,)}
+TABLE: dict[str, type[Constraint]] = {
+    kind.keyword: kind
+    for kind in (
+        NonNegative,
+        Orthogonal,
+        Unimodality,
+        Monotonicity,
+        Smoothness,
+        L1Reg,
+        GroupLasso,
+        L2SquareReg,
+        HardSparsity,
+        NormalizedSparsity,
+        SoftSparsity,
+        Simplex,
+        Normalize,
+    )
+}
 
 
-@compiled("constraints")
-def feasible(factors: Factors, constraints: Constraints) -> Factors:
-    """Make a start obey the constraints."""
-    return [c.feasible(f) if c else f for f, c in zip(factors, constraints)]
+def loosened(constraints: Constraints) -> Constraints:
+    """Only the signs, under which a fit is far less likely to get stuck."""
+    return tuple(NonNegative() if c and c.non_negative else None for c in constraints)

@@ -1,52 +1,166 @@
-"""What a constraint is: a projection of one vector, applied by hierarchical ALS."""
+"""What a constraint is: a step for one vector, applied by hierarchical ALS.
 
-from abc import ABC, abstractmethod
+Each one holds, or costs the same, whatever a vector's length, since a term's size can
+move freely between its modes. Those that do fix a length do so only in the output.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 import tensorly as tl
 
-from ..._backend import Array, compiled, repeat
-from ..._linalg import constant, times
+from ..._backend import Array, compiled, on_host, repeat
+from ..._linalg import TINY, constant, times
+
+#: Maps (a term, its least-squares vector, its present one) to its new vector.
+TermStep = Callable[[int, Array, Array], Array]
+
+# Weights further than this from 1 belong to rows or terms that hold nothing.
+_WEIGHT_RANGE = 1e12
+PASSES = 2
 
 
 @dataclass(frozen=True)
-class Constraint(ABC):
-    """Calling it updates a factor, as any update rule does. Equal ones compile once."""
+class Constraint:
+    """All that is asked of one mode. Calling it updates a factor, as any rule does.
+
+    This class restricts signs at most, on any backend. Its methods with NumPy
+    arguments take a factor as the solver stores it, one vector per row.
+    """
+
+    value: float = 1.0
+    non_negative: bool = False
 
     keyword: ClassVar[str]
+    #: The type of its keyword's value.
+    takes: ClassVar[type] = bool
+    #: Whether it compares entries, which complex ones cannot be.
+    needs_real: ClassVar[bool] = False
+    #: Whether it ties the terms to each other, which rules out deflation.
+    ties_terms: ClassVar[bool] = False
+    #: Whether it is a `Structure`.
+    structured: ClassVar[bool] = False
 
-    @abstractmethod
-    def project(self, vector: Array) -> Array:
-        """The nearest vector that obeys the constraint."""
-
-    @abstractmethod
-    def feasible(self, factor: Array) -> Array:
-        """A start near `factor` that obeys the constraint."""
+    def __bool__(self) -> bool:
+        """Whether it restricts the model, and not just the way that is written."""
+        return self.non_negative or self.structured
 
     def __call__(
         self, gram: Array, descent: Array, factor: Array, stride: float
     ) -> Array:
         # A longer stride could leave the feasible set.
-        return _term_by_term(gram, descent, factor, self)
+        return _clipped(gram, descent, factor)
+
+    def clip(self, values: Array) -> Array:
+        return values * (values > 0) if self.non_negative else values
+
+    def nearest(self, factor: np.ndarray) -> np.ndarray:
+        """The nearest factor that obeys it, lengths aside."""
+        return self.clip(factor)
+
+    def rescaled(self, units: np.ndarray, rounding: float) -> np.ndarray:
+        """The vectors to return, given unit ones. Their terms' sizes go elsewhere."""
+        return units
+
+    @property
+    def sets_lengths(self) -> bool:
+        return type(self).rescaled is not Constraint.rescaled
+
+    def holds(self, factor: np.ndarray, rounding: float) -> bool:
+        """Whether a factor of the caller's obeys it."""
+        distance = np.linalg.norm(self.nearest(factor) - factor, axis=1)
+        return bool((distance <= rounding * np.linalg.norm(factor, axis=1)).all())
 
 
-@compiled("constraint")
-def _term_by_term(
-    gram: Array, descent: Array, factor: Array, constraint: Constraint
-) -> Array:
-    identity = constant(np.eye(len(factor)), factor)
-    diagonal = tl.sum(gram * identity, axis=-1)
-    coupling = gram / diagonal[..., None] - identity
-    scales = tl.reshape(diagonal, (-1, len(factor))).T
+class Structure(Constraint):
+    """It ties the entries of a vector together, and is solved with NumPy and SciPy."""
+
+    structured = True
+
+    def project(
+        self, target: np.ndarray, weights: np.ndarray, current: np.ndarray
+    ) -> np.ndarray:
+        """The allowed x with the least Σ weights · |x − target|², plus any penalty."""
+        return self.clip(target)
+
+    def nearest(self, factor: np.ndarray) -> np.ndarray:
+        even = np.ones(factor.shape[1])
+        return np.array([self.project(vector, even, vector) for vector in factor])
+
+    def update(
+        self,
+        gram: np.ndarray,
+        descent: np.ndarray,
+        factor: np.ndarray,
+        prices: np.ndarray,
+    ) -> np.ndarray:
+        """A better factor. Per term, `prices` multiply the penalty of its vector."""
+        weights = relative_weights(gram, factor, prices)
+
+        def step(term: int, target: np.ndarray, current: np.ndarray) -> np.ndarray:
+            return self.project(target, weights[term], current)
+
+        return term_by_term(gram, descent, factor, step)
+
+    def __call__(
+        self,
+        gram: Array,
+        descent: Array,
+        factor: Array,
+        stride: float,
+        prices: Array = None,
+    ) -> Array:
+        if prices is None:
+            prices = tl.mean(diagonals(gram), axis=1)
+        return on_host(self.update, gram, descent, factor, prices)
+
+
+class Penalty(Structure):
+    """It adds Σ rateᵣ · ‖term r‖² to the squared error, and forbids only signs."""
+
+    takes = float
+
+    def rates(self, units: np.ndarray, energies: np.ndarray) -> np.ndarray:
+        """Per term, the penalty's slope in its energy, given the unit vectors."""
+        raise NotImplementedError
+
+    def nearest(self, factor: np.ndarray) -> np.ndarray:
+        return self.clip(factor)
+
+
+def diagonals(gram: Array) -> Array:
+    """Each entry's weight: rank × length, or rank × 1 if all rows share `gram`."""
+    return tl.einsum("irr->ri", gram.reshape(-1, *gram.shape[-2:])).real
+
+
+def relative_weights(
+    gram: np.ndarray, factor: np.ndarray, prices: np.ndarray
+) -> np.ndarray:
+    weights = diagonals(gram) / (prices[:, None] + TINY)
+    return np.broadcast_to(weights.clip(1 / _WEIGHT_RANGE, _WEIGHT_RANGE), factor.shape)
+
+
+def term_by_term(gram: Array, descent: Array, factor: Array, step: TermStep) -> Array:
+    rank, scales = len(factor), diagonals(gram)
+    identity = constant(np.eye(rank), factor)
+    coupling = gram / scales.T.reshape(*gram.shape[:-1], 1) - identity
     target = factor + descent / scales + times(coupling, factor)
 
-    def update_term(term: int, rows: Array) -> Array:
+    def update_term(turn: int, rows: Array) -> Array:
+        term = turn % rank
         if gram.ndim == 2:
             others = coupling[term] @ rows
         else:
             others = tl.einsum("ir,ri->i", coupling[:, term], rows)
-        return tl.index_update(rows, term, constraint.project(target[term] - others))
+        return tl.index_update(
+            rows, term, step(term, target[term] - others, rows[term])
+        )
 
-    return repeat(len(factor), update_term, tl.copy(factor))
+    return repeat(PASSES * rank, update_term, tl.copy(factor))
+
+
+@compiled()
+def _clipped(gram: Array, descent: Array, factor: Array) -> Array:
+    return term_by_term(gram, descent, factor, lambda _, x, __: x * (x > 0))

@@ -1,7 +1,8 @@
 """No entry is below zero."""
 
+from dataclasses import dataclass
+
 import numpy as np
-import tensorly as tl
 from scipy.optimize import nnls
 
 from ..._backend import Array, to_host
@@ -9,15 +10,12 @@ from ..._linalg import whitened
 from .base import Constraint
 
 
+@dataclass(frozen=True)
 class NonNegative(Constraint):
+    non_negative: bool = True
+
     keyword = "non_negative"
-
-    def project(self, vector: Array) -> Array:
-        return vector * (vector > 0)
-
-    def feasible(self, factor: Array) -> Array:
-        # Clipping could leave nothing of a vector.
-        return tl.abs(factor)
+    needs_real = True
 
     def solve(self, grams: Array, product: Array) -> np.ndarray:
         """The best factor exactly, which takes one rank-sized problem per row."""

@@ -1,0 +1,63 @@
+"""Make a model obey the constraints, and change it as little as that allows."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..._backend import to_host
+from ..._linalg import TINY, Factors, constant
+from . import Constraint, Constraints
+
+
+def feasible(
+    factors: Factors, constraints: Constraints, fixed: Sequence[int] = ()
+) -> Factors:
+    free = [mode for mode in range(len(factors)) if mode not in fixed]
+    if not any(constraints[mode] for mode in free):
+        return factors
+    rows = list(map(to_host, factors))
+    norms = np.array([_norms(factor) for factor in rows])
+    signs = _signs([_losses(rows[mode], constraints[mode]) for mode in free])
+    factors = list(factors)
+    for mode, sign in zip(free, signs):
+        factor, constraint = rows[mode] * sign[:, None], constraints[mode]
+        if constraint:
+            sizes = np.delete(norms, mode, axis=0).prod(axis=0)
+            factor = _nearest(factor, sizes, constraint)
+        factors[mode] = constant(factor, factors[mode])
+    return factors
+
+
+def _norms(factor: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(factor, axis=1)
+
+
+def _losses(factor: np.ndarray, constraint: Constraint | None) -> np.ndarray:
+    """The share of its energy that each vector would lose, and its negative would."""
+    if not constraint:
+        return np.zeros((2, len(factor)))
+    # Those that tie terms are blind to signs, but for non-negativity.
+    nearest: Callable = constraint.clip if constraint.ties_terms else constraint.nearest
+    units = factor / (_norms(factor) + TINY)[:, None]
+    return np.array([_norms(nearest(u) - u) ** 2 for u in (units, -units)])
+
+
+def _signs(losses: list[np.ndarray]) -> np.ndarray:
+    """Per mode and term, the signs that lose least and leave the term as it is."""
+    gains = np.array([kept - turned for kept, turned in losses])
+    signs = np.where(gains > 1e-12, -1.0, 1.0)
+    signs[abs(gains).argmin(axis=0), np.arange(gains.shape[1])] *= signs.prod(axis=0)
+    return signs
+
+
+def _nearest(
+    factor: np.ndarray, sizes: np.ndarray, constraint: Constraint
+) -> np.ndarray:
+    """`sizes` weigh the terms, where those compete for entries or directions."""
+    if constraint.non_negative:
+        # Clipping would leave nothing of these.
+        factor = np.where((factor > 0).any(axis=1, keepdims=True), factor, -factor)
+    if not constraint.ties_terms:
+        return constraint.nearest(factor)
+    sizes = np.maximum(sizes / (sizes.max() + TINY), 1e-12)[:, None]
+    return constraint.nearest(factor * sizes) / sizes

@@ -1,0 +1,46 @@
+"""A factor has at most so many nonzero entries, over all of its vectors."""
+
+import numpy as np
+
+from ..._linalg import inner, times
+from .base import Structure, diagonals, term_by_term
+
+
+class HardSparsity(Structure):
+    keyword = "hard_sparsity"
+    takes = int
+    ties_terms = True
+
+    def nearest(self, factor: np.ndarray) -> np.ndarray:
+        return self.clip(factor) * self._support(factor, np.ones(1))
+
+    def update(
+        self,
+        gram: np.ndarray,
+        descent: np.ndarray,
+        factor: np.ndarray,
+        prices: np.ndarray,
+    ) -> np.ndarray:
+        weights = diagonals(gram)
+
+        def solved(guess: np.ndarray) -> np.ndarray:
+            support = self._support(guess, weights)
+            start = factor * support
+            left = descent - times(gram, start - factor)
+            return term_by_term(
+                gram, left, start, lambda term, x, _: self.clip(x) * support[term]
+            )
+
+        def cost(new: np.ndarray) -> float:
+            return inner(new - factor, times(gram, new - factor) - 2 * descent)
+
+        # Exchanges that each pay may not do so together, so staying put competes.
+        return min(solved(factor), solved(factor + descent / weights), key=cost)
+
+    def _support(self, factor: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Where the entries are that would cost the most to lose."""
+        worth = (weights * abs(self.clip(factor)) ** 2).ravel()
+        count = min(int(self.value), worth.size)
+        support = np.zeros(worth.size, bool)
+        support[np.argpartition(-worth, count - 1)[:count]] = True
+        return support.reshape(factor.shape)

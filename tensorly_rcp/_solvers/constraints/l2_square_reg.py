@@ -1,0 +1,17 @@
+"""A penalty on each term's energy, which is the same in whichever mode it is asked."""
+
+import numpy as np
+
+from .base import Penalty
+
+
+class L2SquareReg(Penalty):
+    keyword = "l2_square_reg"
+
+    def rates(self, units: np.ndarray, energies: np.ndarray) -> np.ndarray:
+        return np.full(len(units), self.value)
+
+    def project(
+        self, target: np.ndarray, weights: np.ndarray, current: np.ndarray
+    ) -> np.ndarray:
+        return self.clip(target) * (weights / (weights + self.value))

@@ -1,0 +1,20 @@
+"""No vector falls from one entry to the next."""
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from .base import Structure
+
+
+class Monotonicity(Structure):
+    keyword = "monotonicity"
+    needs_real = True
+
+    def project(
+        self, target: np.ndarray, weights: np.ndarray, current: np.ndarray
+    ) -> np.ndarray:
+        return self.clip(rising(target, weights))
+
+
+def rising(target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return isotonic_regression(target, weights=weights).x if len(target) else target

@@ -1,0 +1,43 @@
+"""One Gram matrix for all rows, for a constraint that cannot give each its own."""
+
+from collections.abc import Container, Iterator
+
+import numpy as np
+import tensorly as tl
+
+from ..._backend import Array, on_host
+from ..._linalg import TINY, Factors, times
+from ..._operands.base import Equations
+
+
+def common_bound(grams: np.ndarray) -> np.ndarray:
+    """The least multiple of a stack's mean that is above each of its matrices."""
+    mean = grams.mean(axis=0)
+    mean = mean + np.diag(1e-10 * mean.diagonal() + TINY)
+    inverse = np.linalg.inv(np.linalg.cholesky(mean))
+    return mean * np.linalg.eigvalsh(inverse @ grams @ inverse.conj().T).max()
+
+
+def joined(
+    equations: Iterator[Equations], factors: Factors, modes: Container[int]
+) -> Iterator[Equations]:
+    """The same equations, with each of `modes` in one piece.
+
+    Pieces come when their Gram matrices do not fit in memory together. They give way
+    to a bound that has the same gradient, so the fixed points stay.
+    """
+    descents: list[Array] = []
+    bounds: list[Array] = []
+    for mode, product, grams in equations:
+        factor = factors[mode]
+        if mode not in modes or product.shape == factor.shape:
+            yield mode, product, grams
+            continue
+        done = sum(descent.shape[1] for descent in descents)
+        end = done + product.shape[1]
+        descents.append(product - times(grams, factor[:, done:end]))
+        bounds.append(on_host(common_bound, grams))
+        if end == factor.shape[1]:
+            bound = on_host(common_bound, tl.stack(bounds))
+            yield mode, tl.concatenate(descents, axis=1) + bound @ factor, bound
+            descents, bounds = [], []
