@@ -54,9 +54,12 @@ class Judge:
         if options.tol is not None:
             return stopping.on_change(options.tol)
         rate = policy.worthwhile(self.route.solver.operand.cost(options.rank))
+        floor = 0.0
         if any(options.constraints) or options.method.update is bcd.update:
-            rate /= policy.COORDINATE_PACE
-        return options.method.stop or stopping.on_plateau(min(rate, self.resolution))
+            # Such small steps would take hundreds of sweeps to fit the rounding.
+            rate, floor = rate / policy.COORDINATE_PACE, options.exact_error
+        stop = options.method.stop or stopping.on_plateau(min(rate, self.resolution))
+        return lambda run: run.best.loss < floor or stop(run)
 
     def objective(self, run: Run) -> float:
         """What runs are compared by."""

@@ -46,7 +46,11 @@ def repaired(judge: Judge, run: Run, limit: int) -> tuple[Run, Finding]:
         start = terms.join(run.best.factors, algebraic.balanced(finding.terms))
         trial = judge.solve(thinned(judge, start, policy.MORE_EFFORT**failures), limit)
         gain = (judge.objective(run) - judge.objective(trial)) / run.best.loss
+        crawls = run.stop_reason == trial.stop_reason == "n_iter_max"
         run, failures = trial if gain > 0 else run, failures + 1
+        if crawls and limit > policy.ROUGH_SWEEPS:
+            # Each further repair would only be a way around n_iter_max.
+            break
         if gain > min(policy.NEW_SOLUTION, judge.resolution):
             finding, failures = diagnose(judge, run), 0
     return run, finding

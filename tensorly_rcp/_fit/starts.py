@@ -38,6 +38,10 @@ def starts_on_core(
             rng = np.random.default_rng(policy.FIXED_SEED)
     assert isinstance(sweep.operand, Compressed)
     bases, energy = sweep.operand.bases, small.core.energy
+    # Under constraints, terms that share the work of one take ages to sort it out.
+    sorts_slowly = options.init == "auto" and any(options.constraints)
+    if sorts_slowly and (frugal := algebraic.frugal_start(small.core, options.rank)):
+        yield usable(route, lift(frugal, bases), energy)
     for name, start in algebraic.named_starts(small, options.rank, names, rng):
         factors = usable(route, lift(start, bases), energy)
         yield factors if name == "gevd" else options.method.ready(sweep, factors)

@@ -31,6 +31,10 @@ _SLICES = 6
 # Above order three, the slices are mixed from this many directions per further mode.
 _PENCIL_DIRECTIONS = 8
 _RANK_ONE_SWEEPS = 3
+# A singular value this many times the next one ends what a core holds.
+_CLIFF = 100
+# Terms of this relative size leave an exact fit exact, and can still grow.
+_UNSEEN = 1e-15
 
 
 def named_starts(
@@ -52,6 +56,26 @@ def named_starts(
             for n in approximation.shape
         ]
         yield "random", lower(full, approximation.bases)
+
+
+def frugal_start(core: Dense, rank: int) -> Factors | None:
+    """For a core that clearly needs fewer terms: those, and the rest next to nothing."""
+    modes = _pencil_modes(core.shape, 2)
+    needed = max((_clear_rank(core, mode) for mode in modes), default=rank)
+    if needed >= rank or not _pencil_modes(core.shape, needed):
+        return None
+    fillers = pattern(core, rank)
+    start = _gevd_start(core, *_svd_start(core, [f[:needed] for f in fillers]))
+    size = (_UNSEEN**2 * core.energy / core.size) ** (0.5 / len(start))
+    return [tl.concatenate([s, size * f[needed:]]) for s, f in zip(start, fillers)]
+
+
+def _clear_rank(core: Dense, mode: int) -> int:
+    """How many singular values come before the last cliff; all, if there is none."""
+    values = np.linalg.svd(to_host(core.unfold(mode)), compute_uv=False)
+    values = np.maximum(values, 10 * core.epsilon * values[0])
+    cliffs = np.flatnonzero(values[:-1] > _CLIFF * values[1:])
+    return int(cliffs[-1]) + 1 if len(cliffs) else len(values)
 
 
 def _normal(shape: tuple[int, int], complex_: bool, rng: np.random.Generator) -> Array:

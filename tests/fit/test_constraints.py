@@ -6,6 +6,7 @@ import tensorly as tl
 from tensorly.decomposition import non_negative_parafac_hals, parafac
 
 from tensorly_rcp import compress, randomized_parafac
+from tensorly_rcp._fit import repair
 from tests.helpers import RANK, congruence, error, full, host, planted, random_mask
 
 
@@ -151,3 +152,25 @@ def test_options_combine(method, used):
     assert observed < (0.6 if method == "deflation" else 0.051)
     assert not non_negative or min(factor.min() for factor in cp.factors) >= 0
     assert not fixed or np.array_equal(cp.factors[2], truth[2])
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_an_exact_tensor_needs_no_search_at_a_rank_far_too_high(dtype):
+    tensor, _ = planted(positive=True, dtype=dtype)
+    cp = randomized_parafac(tensor, 10, non_negative=True, n_refine=0, random_state=0)
+    assert error(tensor, cp) < 1e4 * np.finfo(dtype).eps
+    assert cp.report.converged and cp.report.n_iter <= 5
+
+
+def test_a_fit_that_crawls_to_its_limit_is_repaired_only_once(monkeypatch):
+    def counted(*arguments):
+        repairs.append(None)
+        return thinned(*arguments)
+
+    repairs, thinned, rng = [], repair.thinned, np.random.default_rng(0)
+    monkeypatch.setattr(repair, "thinned", counted)
+    tensor = full((None, [rng.random((length, 12)) for length in (40, 8, 7)]))
+    cp = randomized_parafac(
+        tensor, 20, non_negative=True, n_iter_max=120, random_state=0
+    )
+    assert len(repairs) == 1 and not cp.report.converged

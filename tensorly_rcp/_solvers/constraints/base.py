@@ -19,7 +19,8 @@ TermStep = Callable[[int, Array, Array], Array]
 
 # Weights further than this from 1 belong to rows or terms that hold nothing.
 _WEIGHT_RANGE = 1e12
-PASSES = 2
+# A second pass over the terms halves the sweeps of real fits; a third adds little.
+_PASSES = 2
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,7 @@ def term_by_term(gram: Array, descent: Array, factor: Array, step: TermStep) -> 
             rows, term, step(term, target[term] - others, rows[term])
         )
 
-    return repeat(PASSES * rank, update_term, tl.copy(factor))
+    return repeat(_PASSES * rank, update_term, tl.copy(factor))
 
 
 @compiled()
