@@ -59,7 +59,7 @@ def named_starts(
 
 
 def frugal_start(core: Dense, rank: int) -> Factors | None:
-    """For a core that clearly needs fewer terms: those, and the rest next to nothing."""
+    """For a core that clearly needs fewer terms: those, and the rest all but zero."""
     modes = _pencil_modes(core.shape, 2)
     needed = max((_clear_rank(core, mode) for mode in modes), default=rank)
     if needed >= rank or not _pencil_modes(core.shape, needed):
