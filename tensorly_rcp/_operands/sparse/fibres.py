@@ -78,7 +78,9 @@ class Tree:
 
     def model(self, rows: list[Array]) -> Array:
         """A model's values at the entries."""
-        return tl.sum(self._down(rows, len(rows) - 1), axis=1)
+        terms = self._down(rows, len(rows) - 1)
+        # Several times quicker than a sum along such short rows.
+        return terms @ constant(np.ones(terms.shape[1]), terms)
 
     def _down(self, rows: list[Array], level: int) -> Array:
         """Per node, the product of its own row and its ancestors'."""

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import tensorly as tl
@@ -57,7 +57,7 @@ class OneBlock(Blocked):
     def depth(self, mode: int) -> int:
         return self.axes.index(mode)
 
-    def doubled(self) -> "OneBlock":
+    def doubled(self) -> Self:
         return self
 
     def precise_residual(self, factors: Factors) -> float:
