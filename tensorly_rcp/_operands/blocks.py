@@ -15,7 +15,8 @@ from .base import Operand
 
 Window: TypeAlias = tuple[slice, ...]
 #: One block's share of each result: the values, and their offset along each axis.
-Shares: TypeAlias = Sequence[tuple[Array, tuple[int, ...]]]
+#: Vectors with None for an offset are joined end to end, and not added.
+Shares: TypeAlias = Sequence[tuple[Array, tuple[int, ...] | None]]
 Kernel: TypeAlias = Callable[[Any, Window], Shares]
 
 
@@ -56,19 +57,25 @@ class Totals:
     def __init__(self, first: np.ndarray | None = None) -> None:
         self._first = first
         self._parts: dict[tuple[int, tuple[int, ...]], np.ndarray] = {}
+        self._lists: dict[int, list[np.ndarray]] = {}
         #: On a pass that measures them: the norm of the values as they were read,
         #: and the weighted energy of the blocks as the kernel saw them.
         self.norm = self.energy = 0.0
 
     def add(self, shares: Shares) -> None:
         for result, (values, offset) in enumerate(shares):
-            self._add((result, offset), to_host(values))
+            if offset is None:
+                self._lists.setdefault(result, []).append(to_host(values))
+            else:
+                self._add((result, offset), to_host(values))
 
     def merge(self, other: "Totals") -> None:
         self.norm = math.hypot(self.norm, other.norm)
         self.energy += other.energy
         for key, values in other._parts.items():
             self._add(key, values)
+        for result, vectors in other._lists.items():
+            self._lists.setdefault(result, []).extend(vectors)
 
     def _add(self, key: tuple[int, tuple[int, ...]], values: np.ndarray) -> None:
         if key[0] == 0 and self._first is not None:
@@ -83,7 +90,9 @@ class Totals:
         grouped: dict[int, list[tuple[tuple[int, ...], np.ndarray]]] = {}
         for (result, offset), values in self._parts.items():
             grouped.setdefault(result, []).append((offset, _widened(values)))
-        return [_assemble(grouped[result]) for result in sorted(grouped)]
+        found = {result: _assemble(parts) for result, parts in grouped.items()}
+        found |= {result: np.concatenate(v) for result, v in self._lists.items()}
+        return [found[result] for result in sorted(found)]
 
 
 def _widened(values: np.ndarray) -> np.ndarray:

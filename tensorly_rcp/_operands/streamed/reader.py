@@ -64,6 +64,8 @@ class Reader:
     blend: Blend | None = None
     #: Whether every weight above zero counts as 1.
     even: bool = False
+    #: Gives a block new values, before any filling.
+    change: Callable[..., Operand] | None = None
 
     def visit(
         self,
@@ -105,6 +107,7 @@ class Reader:
 
     def as_seen(self, block: Operand, window: Window, totals: Totals) -> Operand:
         """A scaled block as a kernel gets it. Its energy is added to `totals`."""
+        block = self.change(block, window) if self.change else block
         seen = block.evened() if self.even else block
         if self.fill is not None:
             seen = seen.filled(restrict(self.fill, window), self.blend)

@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -116,6 +116,10 @@ class Streamed(Blocked):
 
     def evened(self) -> "Streamed":
         return self._read_with(even=True)
+
+    def changed(self, change: Callable[..., Any]) -> "Streamed":
+        """The same source with ``change(block, window)`` in place of each block."""
+        return self._read_with(change=change)
 
     def _read_with(self, **changes: Any) -> "Streamed":
         """The same source at the same scale, with other entries and so a new energy."""

@@ -1,0 +1,199 @@
+"""Work on each entry beside a model's value for it, as every loss but one needs."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Array, cast, compiled, dtype_name, most_pieces, to_host
+from .._linalg import Factors
+from .base import Operand
+from .blocks import Blocked, Shares, Window, block_shape, restrict, windows
+from .dense.tensor import Dense
+from .observed.dense import Masked
+from .observed.sparse import SparseMasked
+from .sparse.indexing import compact
+from .sparse.tensor import Sparse
+from .streamed.tensor import Streamed
+
+#: Any operand in memory that has entries, as a kernel gets it.
+Held: TypeAlias = Dense | Masked | Sparse | SparseMasked
+
+# Entries of which several arrays stay in the cache together.
+_CACHED = 2**16
+
+
+class Piece(NamedTuple):
+    """Some stored entries, in arrays of one shape."""
+
+    values: Array
+    model: Array
+    #: None if all are 1.
+    weights: Array | None
+
+    def weighted(self, entries: Array) -> Array:
+        return entries if self.weights is None else entries * self.weights
+
+    def observed(self, entries: Array) -> Array:
+        """With zeros for those that are hidden."""
+        return entries if self.weights is None else entries * (self.weights > 0)
+
+
+#: Gives a piece new values. It must be `traceable`.
+Rule: TypeAlias = Callable[[Piece], Array]
+
+
+def values_of(block: Held) -> Dense | Sparse:
+    return block.values if isinstance(block, Masked | SparseMasked) else block
+
+
+def weights_of(block: Held) -> Dense | Sparse | None:
+    """The weights as a tensor of their own, in the type of the values."""
+    if isinstance(block, Masked):
+        return Dense(cast(block.observed.array, dtype_name(block.like)), block.axes)
+    return block.weights if isinstance(block, SparseMasked) else None
+
+
+def _arrays(tensor: Dense | Sparse) -> list[Array]:
+    return [tensor.array] if isinstance(tensor, Dense) else tensor.values
+
+
+def stored_values(block: Any) -> list[Array]:
+    return _arrays(values_of(block))
+
+
+def pieces(block: Held, factors: Factors) -> list[Piece]:
+    values, weights = values_of(block), weights_of(block)
+    model = values.model(factors)
+    models = [model] if isinstance(values, Dense) else model
+    own = [None] * len(models) if weights is None else _arrays(weights)
+    return list(map(Piece, _arrays(values), models, own))
+
+
+def holding(block: Held, parts: Sequence[Array]) -> Dense | Sparse:
+    """A tensor without weights that has one of `parts` in place of each piece."""
+    values = values_of(block)
+    if isinstance(values, Dense):
+        return replace(values, array=parts[0])
+    return values.holding(parts)
+
+
+def changed(data: Operand, rule: Rule, factors: Factors, spent: Any = None) -> Operand:
+    """The data with new stored values and the same weights. A source stays unread.
+
+    It may overwrite an earlier result that is `spent`, as new memory is slow to touch.
+    """
+    if isinstance(data, Streamed):
+        return data.changed(partial(_changed_part, rule, list(factors)))
+    assert isinstance(data, Held)
+    return _changed(data, rule, factors, spent)
+
+
+def _changed_part(rule: Rule, factors: Factors, block: Held, window: Window) -> Held:
+    return _changed(block, rule, restrict(factors, window))
+
+
+@np.errstate(over="ignore")
+def _changed(block: Held, rule: Rule, factors: Factors, spent: Any = None) -> Held:
+    if isinstance(block, Sparse | SparseMasked):
+        values = holding(block, _new_values(block, rule, factors))
+    else:
+        like = block.like
+        room = spent.like if spent else tl.zeros(like.shape, **tl.context(like))
+        values = holding(block, [_new_array(block, rule, factors, room)])
+    if isinstance(block, Masked):
+        return Masked(Dense(values.like, block.axes, block.scale), block.observed)
+    if isinstance(block, SparseMasked):
+        products = [x * w for x, w in zip(_arrays(values), block.weights.values)]
+        new = map(block.values.holding, (_arrays(values), products))
+        return replace(block, values=next(new), weighted=next(new))
+    return replace(values, scale=block.scale)
+
+
+@compiled(elementwise=True)
+def _new_values(block: Held, rule: Rule, factors: Factors) -> list[Array]:
+    return list(map(rule, pieces(block, factors)))
+
+
+@compiled(elementwise=True)
+def _new_array(
+    block: Dense | Masked, rule: Rule, factors: Factors, result: Array
+) -> Array:
+    entries = max(_CACHED, block.size // most_pieces())
+    shape = block_shape(block.shape, block.axes, entries)
+    for window in windows(block.shape, shape, block.axes):
+        (piece,) = pieces(block.block(window), restrict(factors, window))
+        stored = tuple(window[mode] for mode in block.axes)
+        result = tl.index_update(result, stored, piece.observed(rule(piece)))
+    return result
+
+
+class Listed(NamedTuple):
+    """Some observed entries, on the host."""
+
+    coords: tuple[np.ndarray, ...]
+    values: np.ndarray
+    weights: np.ndarray
+
+
+def nonzeros(data: Blocked) -> Listed:
+    return _listed(data, _nonzero)
+
+
+def drawn(data: Blocked, share: float) -> Listed:
+    """About this share of the observed entries, and the same ones each time."""
+    return _listed(data, partial(_drawn, share))
+
+
+def count_observed(data: Blocked) -> float:
+    return float(data.sum_blocks(_observed, "count")[0]) if data.has_gaps else data.size
+
+
+def _observed(block: Masked | SparseMasked, window: Window) -> Shares:
+    if isinstance(block, SparseMasked):
+        return [(block.stored, ())]
+    return [((block.observed.array != 0).sum(), ())]
+
+
+def _nonzero(values: np.ndarray, weights: Any, window: Window) -> np.ndarray:
+    return np.flatnonzero(values)
+
+
+def _drawn(
+    share: float, values: np.ndarray, weights: np.ndarray | None, window: Window
+) -> np.ndarray:
+    rng, size = np.random.default_rng([part.start for part in window]), len(values)
+    count = math.floor(min(share, 1) * size + rng.random())
+    picks = (
+        np.arange(size) if count == size else np.sort(rng.choice(size, count, False))
+    )
+    return picks if weights is None else picks[weights[picks] > 0]
+
+
+def _listed(data: Blocked, pick: Callable[..., np.ndarray]) -> Listed:
+    *indices, values, weights = data.sum_blocks(partial(_picked, pick), "gather")
+    return Listed(tuple(map(compact, indices, data.shape)), values, weights)
+
+
+def _picked(pick: Callable[..., np.ndarray], block: Held, window: Window) -> Shares:
+    if isinstance(block, Dense | Masked):
+        values = to_host(block.like).reshape(-1)
+        weights = None
+        if isinstance(block, Masked):
+            weights = to_host(block.observed.array).reshape(-1)
+        picks = pick(values, weights, window)
+        where = np.unravel_index(picks, tuple(block.like.shape))
+        coords = [where[block.axes.index(mode)] for mode in range(len(window))]
+    else:
+        assert isinstance(block, SparseMasked)
+        (coords, values), weights = block.values.entries(), block.weights.entries()[1]
+        picks = pick(values, weights, window)
+        coords = [index[picks] for index in coords]
+    columns = [index.astype(int) + part.start for index, part in zip(coords, window)]
+    kept = np.ones(len(picks)) if weights is None else weights[picks]
+    columns += [values[picks].astype(float), kept.astype(float)]
+    return [(column, None) for column in columns]
