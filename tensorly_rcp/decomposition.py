@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from . import _backend
-from ._fit import fit
-from ._fit.options import check_options, read_keywords
+from ._fit import configure, fit
+from ._fit.options import read_keywords
 from ._fit.output import warn_of_cancellation
+from ._fit.sparse_part import with_sparse_part
 from ._input.arguments import checks as check
 from ._input.source import open_source
 from .result import Report, labelled
@@ -16,6 +17,8 @@ def randomized_parafac(
     tensor: Any,
     rank: int | float | str,
     *,
+    loss: str = "squared",
+    sparsity: int | float | None = None,
     method: str = "als",
     n_oversamples: int | Sequence[int] | str = "auto",
     n_power_iter: int | str = "auto",
@@ -65,6 +68,13 @@ def randomized_parafac(
     rank : int, float or "same"
         The number of components. As in TensorLy, a fraction up to 1 sets the number
         of parameters relative to the number of entries, and "same" is 1.0.
+    loss : {"squared", "robust", "poisson"}, default "squared"
+        Least squares; a fit that finds gross outliers and ignores them; or the Poisson
+        deviance, for counts, which gives non-negative factors.
+    sparsity : int or float, optional
+        As in TensorLy, a number or a share of the entries. The loss is then "robust",
+        and the result is ``(cp, sparse_part)``: a dense array of so many of the largest
+        residuals, and zeros elsewhere.
     method : {"als", "bcd", "deflation"}, default "als"
         Alternating least squares; block coordinate descent over the terms, started
         by deflation; or deflation alone, one rank-one term at a time.
@@ -86,8 +96,9 @@ def randomized_parafac(
         Most iterations per start (per term for "deflation"). Automatic refinement
         counts towards it; an explicit `n_refine` comes on top.
     tol : float, None or "auto"
-        Stop when an iteration changes the relative error by less than this. 0 or
-        None runs every iteration. "auto" stops on a plateau.
+        Stop when an iteration changes the relative error by less than this, or any
+        other loss by less than this share of itself. 0 or None runs every iteration.
+        "auto" stops on a plateau.
     n_refine : int or "auto"
         Most sweeps on the full tensor after lifting. 0 is the paper's method.
     mask : array-like, optional
@@ -134,7 +145,7 @@ def randomized_parafac(
     **tensorly_keywords
         Other keywords of TensorLy's CP solvers. `nn_modes` means what it means there.
         Those that only steer its solver, such as `svd` and `linesearch`, have no
-        effect. Any that would change the model, such as `sparsity`, must be off.
+        effect. Any that would change the model must be off.
 
     Returns
     -------
@@ -158,6 +169,8 @@ def randomized_parafac(
     """
     given = read_keywords(
         ["return_errors"],
+        loss=loss,
+        sparsity=sparsity,
         method=method,
         n_oversamples=n_oversamples,
         n_power_iter=n_power_iter,
@@ -191,12 +204,14 @@ def randomized_parafac(
         **tensorly_keywords,
     )
     source = open_source(tensor, mask, max_memory, compressed=True)
-    options = check_options(source, rank, given)
+    options = configure(source, rank, given)
     return_errors = check.flag(return_errors, "return_errors")
+    options, result_of = with_sparse_part(source, options, given.sparsity)
     with _backend.use(source.backend):
         cp = labelled(next(fit(source, options, [options.rank])).model, source.labels)
+        result = result_of(cp)
     warn_of_cancellation(cp, options)
-    return (cp, _error_log(cp.report)) if return_errors else cp
+    return (result, _error_log(cp.report)) if return_errors else result
 
 
 def _error_log(report: Report) -> list[float]:

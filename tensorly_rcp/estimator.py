@@ -122,7 +122,7 @@ class RandomizedParafac(_Estimator):
     Attributes
     ----------
     decomposition_ : RandomizedCPTensor
-        The fitted model.
+        The fitted model; with `sparsity`, a pair of it and the sparse part.
     errors_ : list of float
         The relative error after each iteration.
 
@@ -187,7 +187,8 @@ class ParafacScores(_Estimator):
         """Decompose `X` and return this estimator. `y` is ignored."""
         params = self._fit_params()
         rank, given = params.pop("rank"), read_keywords([], **params)
-        given.mask = not_nan(X)
+        # Scores have no place for a sparse part, so `sparsity` only sets the loss.
+        given.mask, given.sparsity = not_nan(X), None
         check_per_sample(vars(given), open_container(X, "X").shape)
         self.decomposition_, self.errors_ = randomized_parafac(
             X, rank, **vars(given), return_errors=True
@@ -213,7 +214,7 @@ class ParafacScores(_Estimator):
     def transform(self, X: Any) -> Any:
         """Each sample's scores, of shape (samples, rank), as `project` finds them.
 
-        With `l2_reg` they are penalized as those of the fit were.
+        They have the `loss` of the fit, and with `l2_reg` its penalty.
         """
         model, mask, columns = self._model(), not_nan(X), _column_names(X)
         if columns and self._columns and columns != self._columns:
@@ -229,7 +230,14 @@ class ParafacScores(_Estimator):
                 f"{model.shape[1:]}."
             )
         scores = penalized_scores(
-            model, X, 0, mask, self._non_negative, self.max_memory, self._penalties
+            model,
+            X,
+            0,
+            mask,
+            self._non_negative,
+            self.max_memory,
+            self._penalties,
+            model.report.loss,
         )
         return self._as_output(scores, X)
 

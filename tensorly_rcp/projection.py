@@ -6,6 +6,7 @@ import numpy as np
 
 from . import _backend
 from ._backend import Array, to_host
+from ._fit.losses import loss_named
 from ._input import budget as memory
 from ._input.alignment import check_labels
 from ._input.arguments import checks as check
@@ -25,15 +26,16 @@ def project(
     tensor: Any,
     mode: int,
     *,
+    loss: str = "squared",
     mask: Any = None,
     non_negative: bool = False,
     max_memory: int | str | None = None,
 ) -> Array:
-    """Find the scores of new samples along one mode, by least squares.
+    """Find the scores of new samples along one mode.
 
     The other factors and the weights stay fixed, so the scores are on the scale of
     ``cp.factors[mode]``. A component that has vanished from the model scores zero.
-    The data is read once.
+    Least squares reads the data once.
 
     Parameters
     ----------
@@ -44,6 +46,9 @@ def project(
         model's shape except along `mode`, and the model's labels if both have some.
     mode : int
         The mode that indexes the samples.
+    loss : {"squared", "robust", "poisson"}, default "squared"
+        As in `randomized_parafac`, whichever loss `cp` was fitted with. A robust loss
+        learns the noise from all of these samples together.
     mask : array-like, optional
         True where an entry is observed, or non-negative weights, as in
         `randomized_parafac`. A sample with nothing observed scores zero, but some
@@ -65,7 +70,7 @@ def project(
     >>> np.allclose(project(cp, tensor[:4], 0), cp.factors[0][:4])
     True
     """
-    return penalized_scores(cp, tensor, mode, mask, non_negative, max_memory, 0.0)
+    return penalized_scores(cp, tensor, mode, mask, non_negative, max_memory, 0.0, loss)
 
 
 def penalized_scores(
@@ -76,16 +81,19 @@ def penalized_scores(
     non_negative: bool,
     max_memory: int | str | None,
     penalties: np.ndarray | float,
+    loss_name: str,
 ) -> Array:
     """`project`, with each squared score times its penalty added to the loss."""
     source = open_source(tensor, mask, max_memory)
+    loss = loss_named(loss_name)
+    loss.check_source(source)
     weights, matrices = check.model(cp, "cp")
     mode = check.mode(mode, "mode", len(matrices))
     constraint = NonNegative() if check.flag(non_negative, "non_negative") else None
     check_labels(source.labels, labels_of(cp), mode)
     _check_match(source, weights, matrices, mode, non_negative)
     with _backend.use(source.backend):
-        data = source.load(_needs(source, len(weights), mode), once=True)
+        data = source.load(_needs(source, len(weights), mode), once=loss.scores_at_once)
         assert isinstance(data, Blocked)
         factors, sizes = _unit_factors(weights, matrices, mode, data)
         # Each component gets a size of 1 with its penalty, however these compare. One
@@ -93,9 +101,13 @@ def penalized_scores(
         units = np.where(sizes > 0, np.hypot(sizes, np.sqrt(penalties)), np.inf)
         factors[mode - 1] *= constant((sizes / units)[:, None], data.like)
         ridge = constant(np.diag((np.sqrt(penalties) / units) ** 2), data.like)
-        product, grams = normal_equations(data, factors, mode)
-        solve = constraint.solve if constraint else als.solve_exactly
-        scores = to_host(solve(grams + ridge, product)).T
+        solver = constraint.solve if constraint else als.solve_exactly
+
+        def solve(samples: Blocked) -> Array:
+            product, grams = normal_equations(samples, factors, mode)
+            return constant(to_host(solver(grams + ridge, product)), data.like)
+
+        scores = to_host(loss.scores(data, factors, mode, solve)).T
         with np.errstate(over="ignore"):
             scores = (scores * (data.scale / units)).astype(source.dtype, order="C")
         require_representable([scores], "The scores")

@@ -59,6 +59,12 @@ class Report:
     cancellation : float
         ``Σ‖component‖² / ‖model‖²``: 1 for orthogonal components, and large when they
         cancel each other.
+    loss : {"squared", "robust", "poisson"}
+        What the fit minimized.
+    deviance : float or None
+        Of a Poisson fit: ``2 Σ (x log(x / x̂) − x + x̂)`` over observed entries.
+    outlier_share : float or None
+        Of a robust fit: the share of observed entries that it took for outliers.
     """
 
     relative_error: float
@@ -70,6 +76,10 @@ class Report:
     stop_reason: str
     seconds: dict[str, float]
     cancellation: float = math.nan
+    # Defaults on the class also serve older pickles.
+    loss: str = "squared"
+    deviance: float | None = None
+    outlier_share: float | None = None
 
 
 class RandomizedCPTensor(CPTensor):

@@ -10,9 +10,10 @@ import numpy as np
 
 from . import _backend
 from ._compress.policy import SMALL
-from ._fit import Fitted, fit
+from ._fit import configure, fit
 from ._fit.assembly import from_cp
-from ._fit.options import Keywords, Options, check_options, read_keywords
+from ._fit.losses import LOSSES, Fitted
+from ._fit.options import Keywords, Options, read_keywords
 from ._input.arguments import checks as check
 from ._input.source import Source, open_source
 from ._rank import diagnostics, validation
@@ -76,9 +77,10 @@ def rank_sweep(
         more without them, and its error on them decides where the error stops falling.
         The returned models are still fitted on all observed entries.
     **options
-        Keywords of `randomized_parafac`, except a CP tensor as `init`, `fixed_modes`
-        and `return_errors`. Above 2 million entries, with no mask or constraint,
-        ``n_refine="auto"`` means no refinement here.
+        Keywords of `randomized_parafac`, except a CP tensor as `init`, `fixed_modes`,
+        `sparsity` and `return_errors`. With a `loss`, all errors are that loss's.
+        Above 2 million entries, with no mask or constraint, ``n_refine="auto"`` means
+        no refinement here.
 
     Returns
     -------
@@ -99,14 +101,14 @@ def rank_sweep(
     ranks = _checked_ranks(ranks)
     given = _keywords(options, check.count(n_starts, "n_starts", 1))
     source = open_source(tensor, given.mask, given.max_memory, compressed=True)
-    shared = replace(check_options(source, ranks[-1], given), compares_starts=True)
+    shared = replace(configure(source, ranks[-1], given), compares_starts=True)
     with _backend.use(source.backend):
         held_out = validation.check_held_out(held_out, source, shared)
-        models, consistency, similarity, observed = _sweep(source, shared, ranks)
+        models, verdicts, consistency, similarity = _sweep(source, shared, ranks)
         unseen = None
         if held_out.share:
             unseen = validation.held_out_errors(source, shared, ranks, held_out)
-    errors = {rank: model.report.relative_error for rank, model in models.items()}
+    errors = {rank: verdict.error for rank, verdict in verdicts.items()}
     evidence = Evidence(
         errors=errors,
         held_out_errors=unseen,
@@ -114,7 +116,7 @@ def rank_sweep(
         consistency=consistency,
         similarity=similarity if n_starts > 1 else {},
         shape=source.shape,
-        observed=observed,
+        observed=verdicts[ranks[-1]].seen,
         held_out=held_out.share,
         rounding=100 * float(np.finfo(source.dtype).eps),
     )
@@ -124,16 +126,17 @@ def rank_sweep(
 
 def _sweep(
     source: Source, options: Options, ranks: list[int]
-) -> tuple[dict[int, RandomizedCPTensor], dict[int, float], dict[int, float], float]:
-    """The models, their consistency and similarity, and the share observed."""
-    models, consistency, similarity = {}, {}, {}
+) -> tuple[dict[int, Any], ...]:
+    """The models, their loss's verdicts, their consistency and their similarity."""
+    models, verdicts, consistency, similarity = {}, {}, {}, {}
     for rank, fitted in zip(ranks, fit(source, _sparing(source, options), ranks)):
         models[rank] = labelled(fitted.model, source.labels)
-        consistency[rank] = _consistency(fitted)
+        verdicts[rank] = LOSSES[options.loss].verdict(fitted, options)
+        consistency[rank] = _consistency(fitted, options)
         best, *others = fitted.solutions
         scores = [diagnostics.similarity(best, other) for other in others]
         similarity[rank] = min(statistics.fmean(scores or [1.0]), 1.0)
-    return models, consistency, similarity, fitted.route.on_data.operand.seen
+    return models, verdicts, consistency, similarity
 
 
 def _checked_ranks(ranks: Any) -> list[int]:
@@ -151,6 +154,10 @@ def _keywords(options: Mapping[str, Any], n_starts: int) -> Keywords:
         raise ValueError(
             "A CP tensor as init suits only one rank; leave it and fixed_modes out."
         )
+    if given.sparsity:
+        raise ValueError(
+            'rank_sweep returns no sparse parts; give loss="robust" for sparsity.'
+        )
     return given
 
 
@@ -163,10 +170,10 @@ def _sparing(source: Source, options: Options) -> Options:
     return options
 
 
-def _consistency(fitted: Fitted) -> float:
+def _consistency(fitted: Fitted, options: Options) -> float:
     # The measure depends on how a component's size is shared among the modes, so it
     # is taken on the factors as returned, with the weights in the first.
-    route = fitted.route
-    factors = from_cp(fitted.model, route.options, route.data)
-    balanced = not route.options.normalize_factors
-    return diagnostics.core_consistency(route.stand_in(factors), factors, balanced)
+    factors = from_cp(fitted.model, options, fitted.data)
+    balanced = not options.normalize_factors
+    stand_in = LOSSES[options.loss].stand_in(fitted, factors)
+    return diagnostics.core_consistency(stand_in, factors, balanced)

@@ -72,6 +72,9 @@ def test_version_1_still_opens():
         )
     terms = np.einsum("r,ir,jr,kr->rijk", cp.weights, *cp.factors)
     assert vars(cp.report) == {
+        "loss": "squared",
+        "deviance": None,
+        "outlier_share": None,
         "relative_error": 0.125,
         "compression_error": 0.0625,
         "core_shape": (3, 3, 2),

@@ -58,6 +58,8 @@ class Keywords(Parameters):
     may use their names for its own ends.
     """
 
+    loss: str = "squared"
+    sparsity: int | float | None = None
     orthogonal: bool | Sequence[int] = False
     unimodality: Any = None
     monotonicity: Any = None
@@ -109,6 +111,7 @@ class Options:
     budget: int | None = None
     #: Whether the caller looks at every start's solution, as a rank sweep does.
     compares_starts: bool = False
+    loss: str = "squared"
 
     @property
     def repairs(self) -> bool:
@@ -185,6 +188,7 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
         dtype=source.dtype,
         rng=check.generator(given.random_state),
         budget=source.budget,
+        loss=given.loss,
     )
     _check_combination(options, source)
     return options

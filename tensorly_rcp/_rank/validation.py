@@ -10,6 +10,7 @@ import numpy as np
 from .._compress.plan import needs
 from .._fit import fit
 from .._fit.assembly import from_cp
+from .._fit.losses import LOSSES
 from .._fit.options import Options
 from .._input.arguments import checks as check
 from .._input.masks.split import GivenSplit, RandomSplit
@@ -71,7 +72,7 @@ def held_out_errors(
         models = [fitted.model for fitted in fit(training, options, ranks)]
     data = _nonzero(source.within(hidden), options)
     return {
-        rank: data.relative(data.precise_residual(from_cp(model, options, data)))
+        rank: LOSSES[options.loss].error(data, from_cp(model, options, data))
         for rank, model in zip(ranks, models)
     }
 

@@ -1,6 +1,7 @@
 """The keywords of TensorLy's CP solvers, and what each becomes here."""
 
 import difflib
+import numbers
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -90,6 +91,20 @@ def _nn_modes(name: str, value: Any, given: Given) -> Given:
     return {"non_negative": list(dict.fromkeys(value))}
 
 
+def _sparsity(name: str, value: Any, given: Given) -> Given:
+    """It asks for a robust fit, and for its largest residuals."""
+    if not _is_on(value):
+        return {name: None}
+    loss = given.get("loss", "squared")
+    if loss not in ("squared", "robust"):
+        raise ValueError(
+            f"{name} makes a fit robust, and does not work with loss={loss!r}; remove "
+            "one of them."
+        )
+    read = check.count if isinstance(value, numbers.Integral) else check.share
+    return {name: read(value, name), "loss": "robust"}
+
+
 def _only_in(function: str) -> Rule:
     def refuse_if_on(name: str, value: Any, given: Given) -> Given:
         if _is_on(value):
@@ -130,11 +145,11 @@ _TABLE: dict[str, Rule] = {
     "l2_reg": _ridge,
     "non_negative": _flags_per_mode,
     "orthogonal": _flags_per_mode,
+    "sparsity": _sparsity,
     # Other names for what we have.
     "nn_modes": _nn_modes,
     "tol_outer": _tolerance,
     # These would change the model, unless they are switched off.
-    "sparsity": _only_in("parafac"),
     "sparsity_coefficients": _only_in("non_negative_parafac_hals"),
     # These show that the caller has another algorithm in mind.
     "n_samples": _sampling,

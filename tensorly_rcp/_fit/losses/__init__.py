@@ -1,0 +1,15 @@
+"""What a fit minimizes, one file each. Nothing above asks which loss it has."""
+
+from ..._input.arguments import checks as check
+from .base import Fitted, Loss
+from .poisson import Poisson
+from .robust import Robust
+from .squared import Squared
+
+__all__ = ["LOSSES", "Fitted", "Loss", "loss_named"]
+
+LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Squared(), Robust(), Poisson())}
+
+
+def loss_named(name: object) -> Loss:
+    return LOSSES[check.choice(name, "loss", list(LOSSES))]

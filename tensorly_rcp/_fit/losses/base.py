@@ -1,0 +1,89 @@
+"""What a loss offers: fits, scores of new samples, and a measure to compare by."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar, NamedTuple, NoReturn, TypeAlias
+
+import numpy as np
+
+from ..._backend import Array
+from ..._input.source import Source
+from ..._linalg import Factors
+from ..._operands.base import Operand
+from ..._operands.blocks import Blocked
+from ..._operands.observed.census import survey
+from ..._progress import Stopwatch
+from ...result import RandomizedCPTensor
+from ..assembly import from_cp, to_cp
+from ..options import Keywords, Options
+from ..routes.base import Route
+
+#: From data to the least-squares factor of the mode that is scored.
+Solve: TypeAlias = Callable[[Blocked], Array]
+
+
+class Fitted(NamedTuple):
+    model: RandomizedCPTensor
+    #: What each start found, the best first, in the route's coordinates.
+    solutions: list[Factors]
+    data: Operand
+    #: Only least squares has one.
+    route: Route | None = None
+
+
+class Verdict(NamedTuple):
+    """What ranks are compared by."""
+
+    error: float
+    #: The share of all entries that, with white noise, would tell as much.
+    seen: float
+
+
+class Loss(ABC):
+    name: ClassVar[str]
+    #: Whether one pass over new samples gives their scores.
+    scores_at_once: ClassVar[bool] = False
+
+    @abstractmethod
+    def fit(
+        self, data: Operand, options: Options, ranks: Sequence[int], clock: Stopwatch
+    ) -> Iterator[Fitted]:
+        """Fit each rank. `clock` has timed the loading."""
+
+    @abstractmethod
+    def scores(self, data: Blocked, factors: Factors, mode: int, solve: Solve) -> Array:
+        """The best factor of `mode`, given the others."""
+
+    @abstractmethod
+    def error(self, data: Operand, factors: Factors) -> float:
+        """A model's misfit without units, which falls in step with the noise."""
+
+    def verdict(self, fitted: Fitted, options: Options) -> Verdict:
+        data = fitted.data
+        seen = survey(data, checked=True).observed if data.has_gaps else 1.0
+        return Verdict(self.error(data, from_cp(fitted.model, options, data)), seen)
+
+    def stand_in(self, fitted: Fitted, factors: Factors) -> Operand:
+        """The cheapest complete tensor that acts as the fitted one does on a model."""
+        return fitted.data.filled(factors)
+
+    def check_source(self, source: Source) -> None:
+        """Refuse a tensor that this loss has no meaning for."""
+        if source.is_compressed:
+            self.refuse("a compressed tensor", "pass the full one")
+        if source.dtype.startswith("complex"):
+            self.refuse("a complex tensor", "pass real values")
+
+    def check_keywords(self, given: Keywords, options: Options) -> None:  # noqa: B027
+        """Refuse what this loss would not honour."""
+
+    def refuse(self, what: str, remedy: str = "remove one of them") -> NoReturn:
+        raise ValueError(f'loss="{self.name}" does not work with {what}; {remedy}.')
+
+
+def interrupts(options: Options, data: Operand, factors: Factors, error: float) -> bool:
+    """Show a model to the caller's callback, if there is one."""
+    if options.callback is None:
+        return False
+    answer = options.callback(to_cp(factors, options, data), error)
+    return answer is True or answer is np.True_

@@ -1,0 +1,236 @@
+"""Counts: the model is their rate, and the Poisson deviance is minimized.
+
+Nothing is compressed, since the deviance is no function of a projection.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import tensorly as tl
+
+from ..._backend import Array, to_host
+from ..._input.arguments import checks as check
+from ..._input.budget import Needs
+from ..._input.loading.sparse import room_for
+from ..._linalg import Factors, constant
+from ..._operands.base import Kind, Operand
+from ..._operands.blocks import Blocked, Shares, Window
+from ..._operands.entrywise import nonzeros, stored_values
+from ..._operands.observed.census import survey
+from ..._operands.sparse.tensor import Sparse
+from ..._progress import Stopwatch, progress
+from ..._solvers import stopping
+from ..._solvers.constraints import NonNegative
+from ..._solvers.loop import EXACT, Iterate, Run, Stop, Watch, iterate
+from ..._solvers.multiplicative import Multiplicative, deviance
+from ...result import RandomizedCPTensor, Report
+from ..assembly import from_cp, to_cp, to_factors
+from ..judge import shown
+from ..options import Keywords, Options
+from .base import Fitted, Loss, Solve, Verdict, interrupts
+
+# So many random starts contend for so many sweeps, and the best goes on.
+_CONTENDERS, _HEAT = 4, 40
+# The relative fall of the deviance that justifies a sweep.
+_WORTHWHILE = 2e-5
+# Scores are a convex problem, which is solved to the end.
+_SCORES_GAIN, _SCORES_SWEEPS = 1e-10, 1000
+# Below this share of nonzero entries, a list of them is quicker than the array.
+_FEW_NONZERO = 0.2
+
+# The keywords that only least squares has a use for.
+_UNUSED = {
+    "method": ("als",),
+    "l2_reg": (0,),
+    "n_refine": ("auto", 0),
+    "n_oversamples": ("auto",),
+    "n_power_iter": ("auto",),
+    "sketch": ("gaussian",),
+}
+
+
+class Poisson(Loss):
+    name = "poisson"
+
+    def check_keywords(self, given: Keywords, options: Options) -> None:
+        for name, allowed in _UNUSED.items():
+            value = getattr(given, name)
+            if np.ndim(value) or value not in allowed:
+                self.refuse(f"{name}={value!r}")
+        if given.compress_modes is not None and not options.plan.as_is:
+            self.refuse("compress_modes")
+        if options.init in ("svd", "gevd"):
+            self.refuse(f"init={options.init!r}")
+        for constraint in options.constraints:
+            if constraint is not None and constraint != NonNegative():
+                self.refuse(constraint.keyword)
+        if options.start:
+            _check_signs([options.start[0], *options.start[1]], "init")
+
+    def fit(
+        self, data: Operand, options: Options, ranks: Sequence[int], clock: Stopwatch
+    ) -> Iterator[Fitted]:
+        counts = _Counts.of(data, options.rank, options.budget)
+        clock.lap("check")
+        for rank in ranks:
+            own, timer = replace(options, rank=rank), Stopwatch()
+            runs = _search(counts, own)
+            timer.lap("solve")
+            seconds = clock.seconds | {"compress": 0.0, **timer.seconds, "refine": 0.0}
+            model = _output(counts.data, own, runs[0], seconds)
+            yield Fitted(model, [run.best.factors for run in runs], counts.data)
+
+    def scores(self, data: Blocked, factors: Factors, mode: int, solve: Solve) -> Array:
+        _check_signs(factors, "cp")
+        start = [factor + (m == mode) for m, factor in enumerate(factors)]
+        step = _Counts.of(data, len(factors[0]), 0).step((mode,))
+        run = Run(Iterate(start))
+        iterate(step, run, _SCORES_SWEEPS, stopping.on_gain(_SCORES_GAIN))
+        if run.stop_reason != "tol":
+            check.warn(f"The scores had not settled after {_SCORES_SWEEPS} sweeps.")
+        return run.best.factors[mode]
+
+    def error(self, data: Operand, factors: Factors) -> float:
+        """The root of the deviance over that of one rate for all entries."""
+        counts = _Counts.of(data, len(factors[0]), 0, quiet=True)
+        return math.sqrt(counts.step(()).measure(factors).loss)
+
+    def verdict(self, fitted: Fitted, options: Options) -> Verdict:
+        error, observed = super().verdict(fitted, options)
+        # A needless parameter lowers the deviance by about 1, as it lowers the squared
+        # error of so many entries by their mean. Overdispersed counts tell no more
+        # than their number.
+        told = max(fitted.model.report.deviance or 0.0, 1.0) / fitted.data.size
+        return Verdict(error, min(told, observed))
+
+
+@dataclass(frozen=True)
+class _Counts:
+    data: Blocked
+    #: The mean of the observed entries, as a rank-one model.
+    mean: Factors
+
+    @classmethod
+    def of(
+        cls, data: Operand, rank: int, budget: int | None, quiet: bool = False
+    ) -> "_Counts":
+        """Check the data, and list its nonzero entries if they are few."""
+        assert isinstance(data, Blocked)
+        negative, nonzero, total = data.sum_blocks(_tally, "count")[0].tolist()
+        if negative:
+            raise ValueError(
+                f'tensor has {negative:.0f} negative entries, but loss="poisson" needs '
+                "counts; hide them with mask, or choose another loss."
+            )
+        if data.has_gaps:
+            return cls(data, survey(data, checked=quiet).mean)
+        rows = [np.ones((1, length)) for length in data.shape]
+        rows[0] *= total / data.size
+        if data.kind is Kind.DENSE and nonzero < _FEW_NONZERO * data.size:
+            coords, values, _ = nonzeros(data)
+            # The array was loaded whole only if the budget has room for copies of it.
+            numbers = None if budget is None else data.size
+            room = room_for(data.shape, len(values), Needs(0, rank), numbers)
+            listed = Sparse.of(coords, values, data.shape, room, data.like)
+            data = replace(listed, scale=data.scale)
+        return cls(data, [constant(row, data.like) for row in rows])
+
+    @cached_property
+    def _null_deviance(self) -> float:
+        return deviance(self.data, self.mean) or 1.0
+
+    def step(self, modes: tuple[int, ...]) -> Multiplicative:
+        return Multiplicative(self.data, modes, self._null_deviance)
+
+    def starts(self, options: Options) -> Iterator[Factors]:
+        """The caller's start, and then random ones of about the data's size."""
+        data, rank, given = self.data, options.rank, None
+        if options.start:
+            given = to_factors(options.start, options, data)
+            # A slice whose rates are all zero would stay so.
+            yield [
+                f if mode in options.fixed_modes else f + EXACT * (tl.max(f) or 1.0)
+                for mode, f in enumerate(given)
+            ]
+        size = 2 * (float(self.mean[0][0, 0]) / rank) ** (1 / len(data.shape))
+        while True:
+            yield [
+                given[mode]
+                if given and mode in options.fixed_modes
+                else constant(size * options.rng.random((rank, length)), data.like)
+                for mode, length in enumerate(data.shape)
+            ]
+
+
+def _tally(block: Operand, window: Window) -> Shares:
+    parts = [((x < 0).sum(), (x > 0).sum(), x.sum()) for x in stored_values(block)]
+    return [(np.array([list(map(float, part)) for part in parts]).sum(axis=0), (0,))]
+
+
+def _check_signs(arrays: Sequence[Array], name: str) -> None:
+    if any((to_host(array) < 0).any() for array in arrays):
+        raise ValueError(
+            f'{name} has negative entries, but loss="poisson" needs a model of rates; '
+            "give one that was fitted with that loss, or with non_negative=True."
+        )
+
+
+def _search(counts: _Counts, options: Options) -> list[Run]:
+    """The finished runs, the best first."""
+    step, starts = counts.step(options.free_modes), counts.starts(options)
+    limit = options.n_iter_max * bool(options.free_modes)
+
+    def begun(start: Factors) -> Run:
+        # A first sweep from a caller's start could otherwise seem to gain without end.
+        return Run(step.measure(start), start)
+
+    def advance(run: Run, limit: int, watch: Watch | None = None) -> Run:
+        with progress(options.verbose, "solve") as tick:
+            return iterate(step, run, limit, _stop(options), shown(tick, watch))
+
+    def watch(current: Iterate) -> bool:
+        return interrupts(options, counts.data, current.factors, current.error)
+
+    runs = [begun(next(starts))]
+    if options.searches:
+        count = options.n_starts or _CONTENDERS
+        runs += [begun(next(starts)) for _ in range(count - 1)]
+        heat = limit if options.n_starts else min(_HEAT, limit)
+        runs = sorted((advance(run, heat) for run in runs), key=lambda r: r.best.loss)
+    if options.callback:
+        # It follows one run from beginning to end, so the best is repeated.
+        runs[0] = begun(runs[0].start)
+        watch(runs[0].best)
+    advance(runs[0], limit, watch)
+    return runs
+
+
+def _stop(options: Options) -> Stop:
+    tol = options.tol
+    if tol is None:
+        return stopping.on_plateau(_WORTHWHILE)
+    return stopping.on_gain(tol) if tol else stopping.never
+
+
+def _output(
+    data: Blocked, options: Options, run: Run, seconds: dict[str, float]
+) -> RandomizedCPTensor:
+    cp = to_cp(run.best.factors, options, data)
+    factors = from_cp(cp, options, data)
+    reason = run.stop_reason if options.free_modes else "tol"
+    report = Report(
+        relative_error=data.relative(data.precise_residual(factors)),
+        compression_error=0.0,
+        core_shape=data.shape,
+        errors=tuple(run.errors),
+        n_iter=len(run.errors),
+        converged=reason == "tol",
+        stop_reason=reason,
+        seconds=seconds,
+        loss=Poisson.name,
+        deviance=deviance(data, factors) * data.scale,
+    )
+    return RandomizedCPTensor(cp, report)

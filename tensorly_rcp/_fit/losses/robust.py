@@ -1,0 +1,203 @@
+"""Data with outliers: take them out, fit by least squares, and repeat.
+
+The cleaned tensor is the model plus what is believed of its residual. It has no more
+gaps than the data, so every route and constraint of least squares applies to it.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeAlias
+
+from ..._backend import Array, to_host
+from ..._input.arguments import checks as check
+from ..._input.source import Source
+from ..._linalg import Factors
+from ..._operands.base import Operand
+from ..._operands.blocks import Blocked
+from ..._operands.entrywise import changed
+from ..._operands.observed.census import survey
+from ..._progress import Stopwatch, progress
+from ..._solvers.mending import mended
+from ..._solvers.noise import Assessed, Sample
+from ...result import RandomizedCPTensor
+from .. import policy
+from ..assembly import from_cp, to_cp, to_factors
+from ..options import Options
+from .base import Fitted, Loss, Solve, interrupts
+from .squared import Squared
+
+# The climb from the median takes so many rounds, clipping this share of the residuals.
+_CLIMB, _CLIPPED = 5, 0.2
+# While a round gains more than this, the tensor has changed enough to search it afresh.
+_FRESH_GAIN = 0.01
+# Scores are cheap, and are followed until a round gains less than this.
+_SCORES_GAIN, _SCORES_ROUNDS = 1e-7, 200
+
+
+class Robust(Loss):
+    name = "robust"
+
+    def check_source(self, source: Source) -> None:
+        super().check_source(source)
+        if source.is_sparse and source.mask is None:
+            self.refuse(
+                "a sparse tensor whose absent entries are zeros",
+                'list the observed ones in mask, or use loss="poisson" for counts',
+            )
+
+    def fit(
+        self, data: Operand, options: Options, ranks: Sequence[int], clock: Stopwatch
+    ) -> Iterator[Fitted]:
+        sample = _sampled(data, options.rank)
+        clock.lap("check")
+        return (_fit(sample, replace(options, rank=r), clock.seconds) for r in ranks)
+
+    def scores(self, data: Blocked, factors: Factors, mode: int, solve: Solve) -> Array:
+        def refit(cleaned: Blocked, start: Assessed | None) -> tuple[Factors, None]:
+            return [*factors[:mode], solve(cleaned), *factors[mode + 1 :]], None
+
+        rounds = _Rounds(_sampled(data, len(factors[0])), refit, (mode,))
+        following = rounds.after(rounds.start())
+        for model, gain in itertools.islice(following, _SCORES_ROUNDS):  # noqa: B007
+            if gain < _SCORES_GAIN:
+                break
+        else:
+            check.warn(f"The scores had not settled after {_SCORES_ROUNDS} rounds.")
+        return model.factors[mode]
+
+    def error(self, data: Operand, factors: Factors) -> float:
+        """The likelihood of an entry under the data's median, over that under this."""
+        sample = Sample.of(data, 1)
+        return math.exp(sample.whole_cost(factors) - sample.whole_cost(sample.median))
+
+    def stand_in(self, fitted: Fitted, factors: Factors) -> Operand:
+        noise = Sample.of(fitted.data, 1).assess(factors).noise
+        return changed(fitted.data, noise, factors).filled(factors)
+
+
+def _sampled(data: Operand, rank: int) -> Sample:
+    if data.has_gaps:
+        # This names any empty slices, which the refits then need not.
+        survey(data)
+    return Sample.of(data, rank)
+
+
+#: From a tensor, and a start or None, to its least-squares factors and their record.
+Refit: TypeAlias = Callable[[Any, Assessed | None], tuple[Factors, Any]]
+
+
+@dataclass
+class _Rounds:
+    sample: Sample
+    refit: Refit
+    #: The free modes.
+    modes: tuple[int, ...]
+    #: The latest cleaned tensor, whose memory the next one takes over.
+    _latest: Operand | None = None
+
+    def start(self, *given: Factors) -> Assessed:
+        """The best of several starts, each after one round.
+
+        A climb from the median survives outliers of one sign and in ridges. Least
+        squares keeps real peaks on a flat baseline.
+        """
+        sample = self.sample
+        climbed = sample.assess(sample.median)
+        for _ in range(_CLIMB):
+            climbed = self._round(climbed, clips=True)
+        others = [*map(sample.assess, given), self._refitted(sample.data, None)]
+        best = self._round(climbed)
+        for other in map(self._round, others):
+            best = other if sample.prefers(other, best) else best
+        return best
+
+    def after(self, model: Assessed) -> Iterator[tuple[Assessed, float]]:
+        """Yield the model after each further round, and the fall of its cost."""
+        while (trial := self._round(model)).cost < model.cost - _FRESH_GAIN:
+            yield trial, model.cost - trial.cost
+            model = trial
+        model = min(model, trial, key=lambda model: model.cost)
+        while True:
+            last, model = model, self._round(model, warm=True)
+            yield model, last.cost - model.cost
+
+    def _round(
+        self, model: Assessed, clips: bool = False, warm: bool = False
+    ) -> Assessed:
+        sample, guide = self.sample, model
+        if model.factors is not sample.median:
+            guide = mended(sample, model, self.modes)
+        rule = sample.clip(guide, _CLIPPED) if clips else guide.noise
+        self._latest = changed(sample.data, rule, guide.factors, self._latest)
+        return self._refitted(self._latest, model if warm else None)
+
+    def _refitted(self, data: Operand, start: Assessed | None) -> Assessed:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "mask hides all of")
+            factors, record = self.refit(data, start)
+        return self.sample.assess(factors)._replace(record=record)
+
+
+def _least_squares(
+    options: Options, cleaned: Operand, start: Assessed | None
+) -> tuple[Factors, tuple[RandomizedCPTensor, list[Factors]]]:
+    options = replace(options, tol=None, callback=None, verbose=False)
+    if start:
+        weights, factors = start.record[0]
+        given = to_host(weights), list(map(to_host, factors))
+        options = replace(options, start=given, init="given", n_starts=1)
+    fitted = next(Squared().fit(cleaned, options, [options.rank], Stopwatch()))
+    solutions = start.record[1] if start else fitted.solutions
+    return from_cp(fitted.model, options, cleaned), (fitted.model, solutions)
+
+
+def _fit(sample: Sample, options: Options, seconds: dict[str, float]) -> Fitted:
+    data, clock = sample.data, Stopwatch()
+    refit = partial(_least_squares, options)
+    rounds = _Rounds(sample, refit, options.free_modes)
+    given = [to_factors(options.start, options, data)] if options.start else []
+    model = rounds.start(*given)
+    clock.lap("solve")
+    model, errors, reason = _settled(rounds, model, options)
+    clock.lap("refine")
+    cp, (last, solutions) = to_cp(model.factors, options, data), model.record
+    error = data.relative(data.precise_residual(from_cp(cp, options, data)))
+    report = replace(
+        last.report,
+        relative_error=error,
+        errors=(*errors[:-1], error) if errors else (),
+        n_iter=len(errors),
+        converged=reason == "tol",
+        stop_reason=reason,
+        seconds=seconds | {"compress": 0.0} | clock.seconds,
+        loss=Robust.name,
+        outlier_share=sample.outlier_share(model),
+    )
+    return Fitted(RandomizedCPTensor(cp, report), solutions, data)
+
+
+def _settled(
+    rounds: _Rounds, model: Assessed, options: Options
+) -> tuple[Assessed, list[float], str]:
+    """The last model, the error after each round, and what ended them."""
+    sample, tol, errors = rounds.sample, options.tol, []
+    if not options.free_modes:
+        return model, [], "tol"
+    if tol is None:
+        tol = policy.worthwhile(sample.data.cost(options.rank))
+    watch = partial(interrupts, options, sample.data)
+    watch(model.factors, sample.relative_error(model))
+    following = itertools.islice(rounds.after(model), options.n_iter_max)
+    with progress(options.verbose, "rounds") as tick:
+        for model, gain in following:
+            errors.append(sample.relative_error(model))
+            tick(errors[-1])
+            if watch(model.factors, errors[-1]):
+                return model, errors, "callback"
+            if tol and gain < tol and model.record[0].report.converged:
+                return model, errors, "tol"
+    return model, errors, "n_iter_max"

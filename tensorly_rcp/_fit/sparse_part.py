@@ -1,0 +1,75 @@
+"""TensorLy's `sparsity`: the largest residuals of a robust fit, as a full tensor."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+from tensorly.cp_tensor import CPTensor
+
+from .._backend import Array, adopt
+from .._compress.plan import needs
+from .._input.budget import in_words
+from .._input.source import Source
+from .._linalg import Factors
+from .._operands.blocks import Blocked, Shares, Window, restrict
+from .._operands.entrywise import Held, pieces
+from .assembly import from_cp
+from .options import Options
+
+# Double-precision arrays of the tensor's size that are alive at once.
+_COPIES = 3
+
+
+def with_sparse_part(
+    source: Source, options: Options, sparsity: int | float | None
+) -> tuple[Options, Callable[[Any], Any]]:
+    """What makes the result of a model, and options whose callback sees such ones."""
+    if not sparsity:
+        return options, lambda cp: cp
+    size = math.prod(source.shape)
+    needed = _COPIES * size * source.itemsize
+    if source.tensor.is_sparse:
+        raise ValueError(
+            "sparsity returns a dense array, and does not work with a sparse tensor; "
+            'give loss="robust" for the model alone.'
+        )
+    if source.budget and needed > source.budget:
+        raise ValueError(
+            f"sparsity returns an array as large as tensor, and needs max_memory="
+            f'"{in_words(needed)}"; raise that, or give loss="robust" for the model '
+            "alone."
+        )
+    count = sparsity if isinstance(sparsity, int) else int(sparsity * size)
+
+    def pair(cp: CPTensor) -> tuple[CPTensor, Array]:
+        return cp, _largest_residuals(source, options, cp, min(count, size))
+
+    if callback := options.callback:
+        return replace(options, callback=lambda cp, e: callback(pair(cp), e)), pair
+    return options, pair
+
+
+def _largest_residuals(
+    source: Source, options: Options, cp: CPTensor, count: int
+) -> Array:
+    data = source.load(needs(source, options.plan, options.rank), once=True)
+    assert isinstance(data, Blocked)
+    kernel = partial(_residuals, from_cp(cp, options, data))
+    (residuals,) = data.sum_blocks(kernel, "sparse part")
+    residuals = np.ascontiguousarray(residuals)
+    flat = residuals.reshape(-1)
+    if count < len(flat):
+        flat[np.argpartition(np.abs(flat), len(flat) - count - 1)[: -count or None]] = 0
+    flat *= data.scale
+    return adopt(residuals.astype(source.dtype, copy=False), data.like)
+
+
+def _residuals(factors: Factors, block: Held, window: Window) -> Shares:
+    (piece,) = pieces(block, restrict(factors, window))
+    stored = piece.observed(piece.values - piece.model)
+    residuals = tl.transpose(stored, tuple(np.argsort(block.axes).tolist()))
+    return [(residuals, tuple(part.start for part in window))]
