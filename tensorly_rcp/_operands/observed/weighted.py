@@ -6,9 +6,11 @@ products of each pair of terms. So the dense products serve here too.
 
 import functools
 import math
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import tensorly as tl
@@ -22,6 +24,10 @@ from ..streamed.tensor import Streamed
 from .census import Census
 from .dense import Masked
 from .sparse import SparseMasked
+
+#: For some modes, the variance of each entry of the factor.
+Variances: TypeAlias = dict[int, Array]
+Moments: TypeAlias = tuple[int, Array, Array, Array]
 
 # All pairs meet the whole tensor at once while their partial products are few, or no
 # more than this many times the tensor's size.
@@ -39,20 +45,40 @@ def _pairs(rank: int, symmetric: bool) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return first, second, places
 
 
-def pair_products(factor: Array) -> Array:
+def pair_products(factor: Array, variances: Array | None) -> Array:
+    """Each pair of terms' products, and then each term's expected squares."""
     first, second, _ = _pairs(len(factor), not is_complex(factor))
-    return factor[adopt(first, factor)] * conj(factor)[adopt(second, factor)]
+    pairs = factor[adopt(first, factor)] * conj(factor)[adopt(second, factor)]
+    squares = factor * conj(factor)
+    squares = squares if variances is None else squares + variances
+    return tl.concatenate([pairs, squares], axis=0)
 
 
-def row_grams(sums: Array, rank: int) -> Array:
-    """Arrange sums over pairs (pairs × length) as a stack of Gram matrices."""
+def _arranged(sums: Array, rank: int) -> tuple[Array, Array]:
+    """From sums over `pair_products`, a stack of Gram matrices, and the squares."""
     places = _pairs(rank, not is_complex(sums))[2]
-    return tl.transpose(sums)[:, adopt(places, sums)]
+    return tl.transpose(sums)[:, adopt(places, sums)], sums[-rank:].real
+
+
+class Exact(Operand):
+    """An operand whose equations hold for the observed entries alone."""
+
+    @abstractmethod
+    def moments(
+        self, factors: Factors, modes: Sequence[int], variances: Variances
+    ) -> Iterator[Moments]:
+        """As `equations`, each with the Gram matrices' expected diagonals.
+
+        Like the factors, a mode's `variances` may be replaced on the way.
+        """
+
+    def equations(self, factors: Factors, modes: Sequence[int]) -> Iterator[Equations]:
+        return (moments[:3] for moments in self.moments(factors, modes, {}))
 
 
 @traceable
 @dataclass(frozen=True, eq=False)
-class Weighted(Operand):
+class Weighted(Exact):
     """A tensor in memory, held with its weights and their product in double precision.
 
     Single precision would not do: a row's two sums cancel where the fit is good.
@@ -102,19 +128,22 @@ class Weighted(Operand):
     ) -> Iterator[tuple[int, Array]]:
         return self.weighted.mttkrps(factors, modes)
 
-    def equations(self, factors: Factors, modes: Sequence[int]) -> Iterator[Equations]:
-        pairs = list(map(pair_products, factors))
+    def moments(
+        self, factors: Factors, modes: Sequence[int], variances: Variances
+    ) -> Iterator[Moments]:
+        pairs = [pair_products(f, variances.get(m)) for m, f in enumerate(factors)]
         sums = self.weights.mttkrps(pairs, modes)
         for (mode, product), (_, total) in zip(self.mttkrps(factors, modes), sums):
-            yield mode, product, row_grams(total, len(product))
-            pairs[mode] = pair_products(factors[mode])
+            yield mode, product, *_arranged(total, len(product))
+            if mode != modes[-1]:
+                pairs[mode] = pair_products(factors[mode], variances.get(mode))
 
     def residual(self, factors: Factors) -> float:
         return self.entries.precise_residual(factors)
 
 
 @dataclass(frozen=True, eq=False)
-class WeightedBlocks(Operand):
+class WeightedBlocks(Exact):
     """The same sums block by block, with one pass per mode."""
 
     entries: Blocked
@@ -151,17 +180,21 @@ class WeightedBlocks(Operand):
             pieces = [product for _, product, _ in self.equations(factors, [mode])]
             yield mode, tl.concatenate(pieces, axis=1)
 
-    def equations(self, factors: Factors, modes: Sequence[int]) -> Iterator[Equations]:
+    def moments(
+        self, factors: Factors, modes: Sequence[int], variances: Variances
+    ) -> Iterator[Moments]:
         rank = len(factors[0])
         step = max(int(min(self.room / (_STACKS * rank**2), max(self.shape))), 1)
         for mode in modes:
             for start in range(0, self.shape[mode], step):
                 rows = slice(start, min(start + step, self.shape[mode]))
-                kernel = partial(_equation_shares, list(factors), mode, rows)
+                kernel = partial(
+                    _equation_shares, list(factors), dict(variances), mode, rows
+                )
                 sums = self.entries.sum_blocks(kernel, f"mode {mode}")
                 product, total = (constant(part, self.like) for part in sums)
                 del sums
-                yield mode, product, row_grams(total, rank)
+                yield mode, product, *_arranged(total, rank)
 
     def residual(self, factors: Factors) -> float:
         return self.entries.precise_residual(factors)
@@ -169,7 +202,7 @@ class WeightedBlocks(Operand):
 
 def exact_cost(data: Operand, rank: float) -> float:
     """Multiplications in the equations of all rows: one product per pair of terms."""
-    return data.cost(rank * (rank + 3) / 2)
+    return data.cost(rank * (rank + 5) / 2)
 
 
 def weighted(data: Operand, census: Census, rank: int) -> Operand:
@@ -180,7 +213,7 @@ def weighted(data: Operand, census: Census, rank: int) -> Operand:
         return Weighted.of(data, *known)
     if isinstance(data, Masked):
         _, rows, columns = squarest_split(tuple(data.like.shape))
-        partials = rank * (rank + 1) // 2 * (rows + columns)
+        partials = rank * (rank + 3) // 2 * (rows + columns)
         if partials < max(_PARTIALS * data.size, _FEW):
             return Weighted.of(data, *known)
     if not isinstance(data, Streamed) or data.is_sparse:
@@ -192,6 +225,7 @@ def weighted(data: Operand, census: Census, rank: int) -> Operand:
 
 def _equation_shares(
     factors: Factors,
+    variances: Variances,
     mode: int,
     rows: slice,
     block: Masked | SparseMasked,
@@ -208,15 +242,17 @@ def _equation_shares(
         inner[mode] = slice(start - span.start, stop - span.start)
         block = block.block(tuple(inner))
         window = (*window[:mode], slice(start, stop), *window[mode + 1 :])
-    sums = _block_equations(block, restrict(factors, window), mode)
+    own = {m: part[:, window[m]] for m, part in variances.items()}
+    sums = _block_equations(block, restrict(factors, window), own, mode)
     return [(part, (0, start - rows.start)) for part in sums]
 
 
 @compiled("mode")
 def _block_equations(
-    block: Masked | SparseMasked, factors: Factors, mode: int
+    block: Masked | SparseMasked, factors: Factors, variances: Variances, mode: int
 ) -> tuple[Array, Array]:
-    data, pairs = Weighted.of(block), list(map(pair_products, factors))
+    data = Weighted.of(block)
+    pairs = [pair_products(f, variances.get(m)) for m, f in enumerate(factors)]
     step = len(pairs[0])
     if isinstance(block, Masked):
         # So many at a time that their partial products are no larger than the block.
