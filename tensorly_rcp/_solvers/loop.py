@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import Array
 from .._linalg import TINY, Factors
@@ -26,9 +26,12 @@ class Iterate(NamedTuple):
     cancellation: float = 1.0
     #: Each term's energy.
     energies: Array = None
+    #: Under a learned prior: what is lowered in place of the loss, and the `Belief`.
+    bound: float | None = None
+    belief: Any = None
 
-    def objective(self, strength: float) -> float:
-        return self.loss + strength * self.bulk
+    def objective(self, strength: float = 0.0) -> float:
+        return (self.loss if self.bound is None else self.bound) + strength * self.bulk
 
 
 class Schedule(NamedTuple):
@@ -49,7 +52,7 @@ class Run:
     start: Factors = field(default_factory=list)
     #: The factors before the latest iteration.
     previous: Factors = field(default_factory=list)
-    #: Per iteration: the error, the loss, and the objective's fall over the loss.
+    #: Per iteration: the error, and the objective's relative fall.
     errors: list[float] = field(default_factory=list)
     gains: list[float] = field(default_factory=list)
     #: The latest iteration's change in the loss.
@@ -114,4 +117,8 @@ def _advance(run: Run, step: Step, push: float) -> None:
     run.best = best = trial if trial.objective(strength) <= before else current
     run.change = abs(current.loss - best.loss)
     run.errors.append(best.error)
-    run.gains.append((before - best.objective(strength)) / (best.loss + TINY))
+    if before < math.inf:
+        gain = (before - best.objective(strength)) / (best.objective() + TINY)
+    else:
+        gain = run.change / (best.loss + TINY)
+    run.gains.append(gain)

@@ -78,21 +78,35 @@ class Sweep:
     def __call__(
         self, current: Iterate, previous: Factors, momentum: float, strength: float
     ) -> Iterate:
-        operand, energies = self.operand, current.energies
+        arguments = self.arguments(current, previous, momentum, strength)
+        return self.finish(*run_sweep(self.operand, self.rules, *arguments))
+
+    def arguments(
+        self, current: Iterate, previous: Factors, momentum: float, strength: float
+    ) -> tuple:
+        """What `run_sweep` takes after the operand and the rules."""
+        energies = current.energies
         if energies is None:
             energies, strength = _unknown(len(previous[0]), previous[0]), 0.0
         pull = strength * current.loss if strength else 0.0
         weights = _Weights(
-            momentum, pull, self._per_energy, operand.density, self.ridge or None
+            momentum, pull, self._per_energy, self.operand.density, self.ridge or None
         )
         matrices = self._matrices(len(energies))
-        factors, change, sizes = _sweep(
-            operand, current.factors, previous, energies, weights, matrices, self.rules
-        )
+        return current.factors, previous, energies, weights, matrices
+
+    def finish(self, factors: Factors, change: Array, sizes: tuple) -> Iterate:
+        """The iterate from what `run_sweep` returns."""
+        operand = self.operand
         squared = operand.energy + float(change)
         if not operand.resolves(squared, float(sizes[1]) * operand.density):
             squared = operand.residual(factors)
         return self._iterate(factors, squared, sizes)
+
+    @property
+    def plain(self) -> "Sweep":
+        """The same sweep with no learned prior."""
+        return self
 
     def measure(self, factors: Factors) -> Iterate:
         """Evaluate a model directly."""
@@ -165,14 +179,14 @@ def _change(grams: Array, product: Array, factor: Array) -> Array:
 
 
 @compiled("rules")
-def _sweep(
+def run_sweep(
     operand: Operand,
+    rules: Rules,
     current: Factors,
     previous: Factors,
     energies: Array,
     weights: _Weights,
     matrices: tuple[Array, ...],
-    rules: Rules,
 ) -> tuple[Factors, Array, tuple]:
     """Return the new factors, ‖X̂‖² − 2⟨X, X̂⟩, and the terms' `_sizes`."""
     factors, order = list(current), len(current)

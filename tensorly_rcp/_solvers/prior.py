@@ -1,0 +1,200 @@
+"""Sweeps over incomplete data, under a prior that is learned from it.
+
+This is variational Bayes. The rows of a factor are taken for draws from one Gaussian,
+and the noise for Gaussian too. Each entry of a factor has a variance beside its value.
+Over n observed entries, a sweep lowers
+
+    √(expected squared error) · exp(KL / n) + the stabilizer's price,
+
+where KL is the divergence of the factors' entries from their priors. The priors and
+the noise are always the best for the current factors, so neither needs tuning.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Array, compiled
+from .._linalg import TINY, Factors, constant, inner, row_energies
+from .._operands.base import Equations
+from .loop import Iterate
+from .sweep import Rules, Sweep, run_sweep
+
+#: A mode learns how its terms vary together if it has this many rows per term.
+ROWS_PER_TERM = 3
+#: A start's error is mostly not noise. Taken for noise, it would shrink every term.
+FIRST_NOISE = 0.02
+#: A start is uncertain by this share of its entries' mean square.
+FIRST_SPREAD = 1e-2
+# Below this share of the energy, what uncertainty adds to the error is rounding.
+_CERTAIN = 1e-13
+# Keeps the exponential finite with a handful of entries in a vast tensor.
+_MOST_DOUBT = 300.0
+
+
+class Prior(NamedTuple):
+    mean: Array
+    precision: Array
+
+
+class Belief(NamedTuple):
+    """What is known beside the factors."""
+
+    #: Per free mode, each entry's variance, and the prior of its rows.
+    variances: dict[int, Array]
+    priors: dict[int, Prior]
+    #: The variance of an entry of weight 1.
+    noise: float
+    #: What the stabilizer's ridge is in proportion to, in place of the error.
+    leverage: float
+
+
+@dataclass(frozen=True)
+class Inference(Sweep):
+    """The sweep. Its operand has `moments`, and its iterates a `Belief`."""
+
+    #: The number of observed entries.
+    count: float = 1.0
+    #: For each mode that has slices with nothing observed, 1 at all the others.
+    present: dict[int, Array] = field(default_factory=dict)
+
+    def __call__(
+        self, current: Iterate, previous: Factors, momentum: float, strength: float
+    ) -> Iterate:
+        operand, belief = self.operand, current.belief or self._first(current)
+        current = current._replace(loss=belief.leverage)
+        arguments = self.arguments(current, previous, momentum, strength)
+        swept, learned, *costs = _informed_sweep(
+            operand, belief, self.present, arguments, self.rules
+        )
+        new, (excess, divergence) = self.finish(*swept), map(float, costs)
+        if excess <= _CERTAIN * operand.energy:
+            excess = divergence = 0.0
+        expected = (new.loss / operand.relative(1.0)) ** 2 + excess
+        error = operand.relative(expected)
+        doubt = math.exp(min(divergence / self.count, _MOST_DOUBT))
+        return new._replace(
+            bound=error * doubt,
+            belief=Belief(*learned, expected / self.count + TINY, error / doubt),
+        )
+
+    @functools.cached_property
+    def plain(self) -> Sweep:  # type: ignore[override]
+        return Sweep(self.operand, self.rules, self.ridge)
+
+    def with_error(self, factors: Factors, squared: float) -> Iterate:
+        # Without a belief it cannot be ranked, so any sweep improves on it.
+        return super().with_error(factors, squared)._replace(bound=math.inf)
+
+    def _first(self, start: Iterate) -> Belief:
+        error = start.error
+        if error == math.inf:
+            error = self.measure(start.factors).error
+        noise = min(error**2, FIRST_NOISE) * self.operand.energy / self.count
+        return Belief(*_vague(start.factors, self.rules.modes), noise + TINY, error)
+
+
+@compiled("modes")
+def _vague(factors: Factors, modes: tuple[int, ...]) -> tuple[dict, dict]:
+    """No variances yet, and priors that know only each factor's size."""
+    variances, priors = {}, {}
+    for mode in modes:
+        factor = factors[mode]
+        sizes = row_energies(factor) / factor.shape[1]
+        sizes = sizes + FIRST_SPREAD * sizes.mean() + TINY
+        variances[mode] = 0 * factor.real
+        priors[mode] = Prior(0 * factor[:, :1], _identity(factor) / sizes)
+    return variances, priors
+
+
+def _identity(factor: Array) -> Array:
+    return constant(np.eye(len(factor)), factor)
+
+
+class _Informed:
+    """Stands for an operand in one sweep, adding the belief to its equations."""
+
+    def __init__(self, operand: Any, belief: Belief) -> None:
+        self.operand, self.belief = operand, belief
+        self.variances = dict(belief.variances)
+
+    def equations(self, factors: Factors, modes: Sequence[int]) -> Iterator[Equations]:
+        self.factors, identity, noise = (
+            factors,
+            _identity(factors[0]),
+            self.belief.noise,
+        )
+        pieces: list[tuple[Array, Array]] = []
+        for mode, product, grams, squares in self.operand.moments(
+            factors, modes, self.variances
+        ):
+            mean, precision = self.belief.priors[mode]
+            stiffness = noise * precision
+            spread = squares - tl.einsum("irr->ri", grams).real
+            pieces.append((squares, spread))
+            if sum(piece.shape[1] for piece, _ in pieces) == factors[mode].shape[1]:
+                self.squares, self.spread = (_joined(parts) for parts in zip(*pieces))
+                own = stiffness.diagonal().real[:, None]
+                self.variances[mode] = noise / (self.squares + own + TINY)
+                pieces = []
+            system = grams + (spread.T[:, :, None] * identity + stiffness)
+            yield mode, product + stiffness @ mean, system
+
+    def totals(self, mode: int) -> tuple[Array, Array]:
+        """After the last `mode`: what the belief added to the sweep's squared error,
+        and what uncertainty adds to the expected one."""
+        factor, (mean, precision) = self.factors[mode], self.belief.priors[mode]
+        others = inner(factor, self.spread * factor)
+        prior = self.belief.noise * inner(factor, precision @ (factor - 2 * mean))
+        return others + prior, others + (self.squares * self.variances[mode]).sum()
+
+
+def _joined(parts: Sequence[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else tl.concatenate(list(parts), axis=1)
+
+
+@compiled("rules")
+def _informed_sweep(
+    operand: Any, belief: Belief, present: dict, arguments: tuple, rules: Rules
+) -> tuple[tuple, tuple[dict, dict], Array, Array]:
+    informed: Any = _Informed(operand, belief)
+    factors, change, *sizes = run_sweep(informed, rules, *arguments)
+    added, excess = informed.totals(rules.modes[-1])
+    variances, priors, divergence = informed.variances, {}, 0.0
+    for mode in rules.modes:
+        if factors[mode] is not informed.factors[mode]:
+            # The sweep has moved each term's scale between the modes.
+            before, after = map(row_energies, (informed.factors[mode], factors[mode]))
+            growth = (after + TINY) / (before + TINY)
+            variances[mode] = variances[mode] * growth[:, None]
+        priors[mode], cost = _learn(factors[mode], variances[mode], present.get(mode))
+        divergence = divergence + cost
+    return (factors, change - added, *sizes), (variances, priors), excess, divergence
+
+
+def _learn(factor: Array, variances: Array, present: Any) -> tuple[Prior, Array]:
+    """The best prior for the rows that are `present`, and their divergence from it."""
+    rank, length = factor.shape
+    shares = constant(np.full(length, 1 / length), variances)
+    if present is not None:
+        shares = present / present.sum()
+    count = length if present is None else present.sum()
+    mean = (factor * shares).sum(axis=1)[:, None]
+    centred = factor - mean
+    sizes = ((centred.conj() * centred).real + variances) @ shares
+    volume, precision = tl.log(sizes).sum(), _identity(factor) / sizes
+    if length >= ROWS_PER_TERM * rank:
+        # As correlations, since the terms' sizes may differ by any factor.
+        roots = tl.sqrt(sizes)[:, None]
+        scaled, identity = centred / roots, _identity(factor)
+        related = (scaled * shares) @ scaled.conj().T * (1 - identity)
+        related = related + (1 + 1e-10) * identity
+        volume = volume + tl.log(tl.abs(tl.qr(related)[1].diagonal())).sum()
+        precision = tl.solve(related, identity) / (roots * roots.T)
+    divergence = count * (volume - tl.log(variances).sum(axis=0) @ shares) / 2
+    return Prior(mean, precision), divergence
