@@ -44,9 +44,11 @@ class Judge:
         # With one free factor the problem is linear, and nothing can diverge.
         if not self.options.stabilize or len(self.options.free_modes) < 2:
             return Schedule()
-        strength = self.strength * self.firmness
-        usual = Schedule(strength, policy.PLAIN_SWEEPS, policy.HIGH_CANCELLATION)
-        return self.route.schedule(usual)
+        hidden = 1 - self.route.solver.operand.seen
+        firmness = self.firmness * policy.gap_firmness(hidden, self.term_share)
+        return Schedule(
+            self.strength * firmness, policy.PLAIN_SWEEPS, policy.HIGH_CANCELLATION
+        )
 
     @cached_property
     def stop(self) -> Stop:

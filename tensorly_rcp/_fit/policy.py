@@ -26,8 +26,10 @@ HIGH_CANCELLATION = 10.0
 TAME_CANCELLATION = 8.0
 #: Multiples of the strength tried on a model above that, and the error they may cost.
 FIRMER, TAMING_COST = (4.0, 16.0), 0.01
-#: With gaps, this multiple predicts hidden entries far better, at much the same fit.
-GAP_FIRMNESS = 10.0
+#: A Gaussian prior lets a term that fits a few outliers tower where nothing is
+#: observed. So the strength grows by this multiple of the share hidden, up to what that
+#: gives at this share per term; above it the prior does the work.
+GAP_FIRMNESS, SCARCE = 30.0, 0.01
 
 # Stopping
 
@@ -76,6 +78,10 @@ REREAD_GROWTH = 10
 
 def strength(term_share: float) -> float:
     return max(STRENGTH * min(term_share, 1) ** 0.5, LEAST_STRENGTH)
+
+
+def gap_firmness(hidden: float, term_share: float) -> float:
+    return 1 + GAP_FIRMNESS * hidden * min(SCARCE / min(term_share, 1), 1) ** 0.5
 
 
 def worthwhile(cost: float) -> float:

@@ -46,7 +46,7 @@ def refine(judge: Judge, run: Run) -> Run:
     run = _lifted(route, run)
     limit = _sweep_limit(route, run, refiner.wanted)
     if limit == 0:
-        return _no_worse_than_start(route, run)
+        return _finished(route, run)
     stop = judge.stop
     if options.n_refine is None and not _follows_tol(route):
         rate, dear = policy.worthwhile(refiner.cost), refiner.cost >= DEAR
@@ -60,7 +60,12 @@ def refine(judge: Judge, run: Run) -> Run:
     overrides = cut_short or more.stop_reason == "callback"
     reason = more.stop_reason if overrides else run.stop_reason
     run = replace(more, errors=run.errors + more.errors, stop_reason=reason)
-    return _no_worse_than_start(route, run)
+    return _finished(route, run)
+
+
+def _finished(route: Route, run: Run) -> Run:
+    run = _no_worse_than_start(route, run)
+    return replace(run, best=route.completed(run.best))
 
 
 def _follows_tol(route: Route) -> bool:
@@ -78,7 +83,7 @@ def _lifted(route: Route, run: Run) -> Run:
     if given and run.errors and route.options.method.revisits:
         # A good start can be better than anything within the compressed space.
         start = route.on_data.measure(given)
-        best = min(best, start, key=lambda it: it.objective(run.strength))
+        best = min(best, start, key=lambda it: (it.objective(run.strength), it.loss))
     return replace(run, best=best)
 
 
@@ -89,7 +94,8 @@ def _no_worse_than_start(route: Route, run: Run) -> Run:
         return run
     start = route.on_data.measure(given)
     sound = start.cancellation <= max(policy.HIGH_CANCELLATION, run.best.cancellation)
-    return replace(run, best=start) if sound and start.loss < run.best.loss else run
+    better = start.objective() < run.best.objective()
+    return replace(run, best=start) if sound and better else run
 
 
 def _sweep_limit(route: Route, run: Run, wanted: bool) -> int:

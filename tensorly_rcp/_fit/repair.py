@@ -65,5 +65,6 @@ def thinned(judge: Judge, factors: Factors, effort: int = 1) -> Factors:
 def relaxed(judge: Judge, factors: Factors, sweeps: int, effort: int = 1) -> Factors:
     run = Run(Iterate(feasible(factors, judge.options.constraints)))
     schedule = Schedule(effort * policy.REPAIR_FIRMNESS * judge.strength)
-    iterate(judge.route.solver, run, sweeps, stopping.never, None, schedule)
+    # A term that this ridge shrinks for a while would be lost to a learned prior.
+    iterate(judge.route.solver.plain, run, sweeps, stopping.never, None, schedule)
     return run.best.factors

@@ -66,13 +66,14 @@ def _starts(judge: Judge, rng: np.random.Generator) -> Iterator[Factors]:
 
 
 def _raced(judge: Judge, starts: Iterator[Factors], limit: int) -> Run:
-    """Run the contending starts briefly, and finish the best.
+    """Solve from each contending start, and keep the best.
 
-    One more contends if the first lands among diverging terms.
+    A lone start that lands among diverging terms gets a rival for its first sweeps.
     """
-    heat = min(policy.PLAIN_SWEEPS, limit)
-    runs = [judge.solve(next(starts), heat) for _ in range(judge.route.contenders)]
-    if runs[0].best.cancellation > policy.HIGH_CANCELLATION:
+    count = judge.route.contenders
+    heat = limit if count > 1 else min(policy.PLAIN_SWEEPS, limit)
+    runs = [judge.solve(next(starts), heat) for _ in range(count)]
+    if count == 1 and runs[0].best.cancellation > policy.HIGH_CANCELLATION:
         runs.append(judge.solve(next(starts), heat))
     return judge.advance(min(runs, key=judge.objective), limit)
 

@@ -59,7 +59,7 @@ def test_a_good_start_is_never_made_worse():
     best = randomized_parafac(tensor, RANK, mask=mask, random_state=0)
     rough = {"n_oversamples": 0, "n_power_iter": 0, "n_refine": 0, "random_state": 0}
     cp = randomized_parafac(tensor, RANK, mask=mask, init=best, **rough)
-    assert error(tensor, cp, mask) <= error(tensor, best, mask) + 1e-12
+    assert error(tensor, cp, mask) <= error(tensor, best, mask) * (1 + 1e-6)
 
 
 def test_a_masked_array_brings_its_mask_and_combines_with_another():

@@ -12,7 +12,7 @@ import numpy as np
 from ..._linalg import Factors
 from ..._operands.base import Operand
 from ..._operands.dense.compressed import Compressed
-from ..._solvers.loop import Schedule, Step
+from ..._solvers.loop import Iterate, Step
 from ..._solvers.sweep import Rules, Sweep
 from ..options import Options
 
@@ -68,6 +68,10 @@ class Route(ABC):
     def lift(self, factors: Factors) -> Factors:
         return factors
 
+    def completed(self, model: Iterate) -> Iterate:
+        """A finished model, with the rows of which the data says nothing filled in."""
+        return model
+
     def refiner(self) -> Refiner:
         return Refiner(
             self.on_data, self.on_data.operand.cost(self.options.rank), False
@@ -83,9 +87,7 @@ class Route(ABC):
         return self.data.filled(factors)
 
     def strength(self, usual: float) -> float:
-        return usual
-
-    def schedule(self, usual: Schedule) -> Schedule:
+        """The stabilizer's strength in the units of this route's errors."""
         return usual
 
     def sweep_over(self, operand: Operand) -> Sweep:

@@ -1,7 +1,7 @@
 """Data with hidden entries or weights, solved on the observed entries themselves."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -11,20 +11,21 @@ import numpy as np
 from ..._compress import Compression
 from ..._compress.plan import plan_for_core, plan_for_starts
 from ..._compress.sampled import compress_estimate
-from ..._linalg import Factors
+from ..._linalg import Factors, constant
 from ..._operands.base import Operand
 from ..._operands.dense.compressed import Compressed, lift
 from ..._operands.observed.census import Census, survey
 from ..._operands.observed.weighted import weighted
 from ..._solvers import deflation, terms
 from ..._solvers.constraints import loosened
-from ..._solvers.loop import Schedule
+from ..._solvers.loop import Iterate
+from ..._solvers.prior import Inference
 from ..._solvers.sweep import Sweep
 from .. import policy
 from ..judge import Judge
 from ..options import Options
 from ..repair import relaxed, thinned
-from ..starts import starts_on_core
+from ..starts import starts_on_core, usable
 from .base import Route
 from .compressed import ThroughCore
 
@@ -38,7 +39,12 @@ class WithGaps(Route):
     @cached_property
     def on_data(self) -> Sweep:
         rank = self.options.rank + policy.EXTRA_TERMS
-        return self.sweep_over(weighted(self.data, self.census, rank))
+        plain = self.sweep_over(weighted(self.data, self.census, rank))
+        if not self.options.stabilize:
+            return plain
+        like, count = plain.operand.like.real, self.census.present * self.data.size
+        present = {m: constant(on, like) for m, on in self.census.slices.items()}
+        return Inference(plain.operand, plain.rules, plain.ridge, count, present)
 
     def sweep_over(self, operand: Operand) -> Sweep:
         # An estimate of the whole tensor has weights of 1, whatever the data's.
@@ -98,13 +104,20 @@ class Observed(WithGaps):
         others = starts_on_core(wide, self.first, self.sweep_over(self.first), rng)
         starts = itertools.chain([self._from_estimate(rank, rng)], others)
         usual = (thinned(Judge(self), start) for start in starts)
-        if self._is_even:
-            return usual
-        return itertools.chain([self._without_weights(rng)], usual)
+        rivals = (rival(rng) for rival in self._rivals)
+        first = itertools.islice(usual, 1)
+        order = (first, rivals) if self._is_even else (rivals, first)
+        return itertools.chain(*order, usual)
+
+    @property
+    def _rivals(self) -> Sequence[Callable[[np.random.Generator], Factors]]:
+        """The starts for data that a spectrum may not reveal."""
+        rivals = [] if self._is_even else [self._without_weights]
+        return rivals + [self._positive] * (self.census.present < policy.FILLABLE)
 
     @property
     def contenders(self) -> int:  # type: ignore[override]
-        return 1 if self._is_even else 2
+        return 1 + len(self._rivals)
 
     @property
     def _is_even(self) -> bool:
@@ -117,6 +130,12 @@ class Observed(WithGaps):
         data, options = self.data.evened(), replace(self.options, tol=None, l2_reg=0.0)
         route = Observed.of(data, options, survey(data, checked=True), self._draws())
         return rough_model(route, policy.ROUGH_SWEEPS, rng)
+
+    def _positive(self, rng: np.random.Generator) -> Factors:
+        """Much data is near a model with positive factors."""
+        data, rank = self.data, self.options.rank
+        draws = [constant(rng.random((rank, n)), data.like) for n in data.shape]
+        return usable(self, draws, data.energy / self.census.density)
 
     def _from_estimate(self, rank: int, rng: np.random.Generator) -> Factors:
         """Fit one term exactly, then all on the far better estimate that it gives."""
@@ -135,13 +154,19 @@ class Observed(WithGaps):
         found, energies = terms.strongest(small.core, count)
         return lift(found, small.bases), energies
 
+    def completed(self, model: Iterate) -> Iterate:
+        sweep, factors = self.on_data, list(model.factors)
+        # A structured constraint has already chosen those rows.
+        modes = set(self.census.slices) & set(sweep.rules.modes)
+        for mode in (modes := modes - set(sweep.rules.structures)):
+            present = constant(self.census.slices[mode], factors[mode])
+            mean = factors[mode] @ present / present.sum()
+            factors[mode] = factors[mode] * present + mean[:, None] * (1 - present)
+        squared = (model.error / sweep.operand.relative(1.0)) ** 2
+        return sweep.with_error(factors, squared) if modes else model
+
     def _draws(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
-
-    def schedule(self, usual: Schedule) -> Schedule:
-        # The ridge also keeps the model tame where nothing is observed, so it has to
-        # be stronger, and there from the first sweep.
-        return Schedule(usual.strength * policy.GAP_FIRMNESS, 0, usual.cancellation)
 
     @property
     def core(self) -> Compressed:

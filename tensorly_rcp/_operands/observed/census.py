@@ -33,6 +33,8 @@ class Census(NamedTuple):
     typical: float
     #: Their squared norm, unweighted.
     plain_energy: float
+    #: For each mode with empty slices, whether each slice has any weight.
+    slices: dict[int, np.ndarray]
 
 
 def survey(data: Operand, checked: bool = False) -> Census:
@@ -55,7 +57,8 @@ def survey(data: Operand, checked: bool = False) -> Census:
     likeness = 1 - least / (2 * variance) if variance > 0 else 0.0
     unweighted = float(count) / data.size, math.exp(logs / count), float(plain)
     clumped = (1 - observed) * likeness
-    return Census(mean, density, observed, poorest, clumped, *unweighted)
+    slices = {mode: part > 0 for mode, part in enumerate(sums) if not part.all()}
+    return Census(mean, density, observed, poorest, clumped, *unweighted, slices)
 
 
 def check_observed(counts: dict[int, np.ndarray]) -> None:
@@ -73,7 +76,8 @@ def check_observed(counts: dict[int, np.ndarray]) -> None:
             )
             warnings.warn(
                 f"mask hides all of {len(empty)} slice(s) of mode {mode} (index "
-                f"{listed}), so the data says nothing about those rows of its factor.",
+                f"{listed}), so the data says nothing about those rows of its factor. "
+                "A fit gives them the mean of the other rows.",
                 stacklevel=2,
             )
 
