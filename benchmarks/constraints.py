@@ -18,7 +18,7 @@ SMALL, LARGE = (60, 200, 50), (100, 400, 150)
 #: With its default of 100 iterations, the peer takes minutes on these when large.
 SLOW, CAP = ("unimodality", "monotonicity"), 20
 #: The peer's strength for these has units, and at ours it meets a singular matrix.
-THRESHOLDED, THRESHOLD = ("l1_reg", "group_lasso"), 0.005
+THRESHOLDED, THRESHOLD = ("l1_reg", "group_lasso"), 0.001
 Draw = Callable[[np.random.Generator, int], np.ndarray]
 
 
@@ -64,7 +64,7 @@ def cases(length: int) -> dict[str, tuple[Any, Draw]]:
         "unimodality": (True, _peaks),
         "monotonicity": (True, _ramps),
         "smoothness": (1.0, _peaks),
-        "l1_reg": (0.05, _sparse),
+        "l1_reg": (0.1, _sparse),
         "group_lasso": (0.05, _few_rows),
         "l2_square_reg": (0.001, _normal),
         "hard_sparsity": (nonzeros, _sparse),

@@ -130,7 +130,11 @@ def check_fixed(constraint: Constraint | None, factor: np.ndarray, mode: int) ->
     rows = factor.T.astype(np.result_type(factor, float))
     negative = constraint.non_negative and (rows < 0).any()
     if negative or not constraint.holds(rows, rounding):
+        broken = getattr(constraint, "within", None) or constraint
+        name = (
+            "non_negative" if negative and not broken.sets_lengths else broken.keyword
+        )
         raise ValueError(
-            f"Mode {mode} is in fixed_modes and {constraint.keyword}, but its factor "
+            f"Mode {mode} is in fixed_modes and {name}, but its factor "
             "in init breaks that constraint; take it out of one of them."
         )

@@ -61,7 +61,7 @@ def named_starts(
 def frugal_start(core: Dense, rank: int) -> Factors | None:
     """For a core that clearly needs fewer terms: those, and the rest all but zero."""
     modes = _pencil_modes(core.shape, 2)
-    needed = max((_clear_rank(core, mode) for mode in modes), default=rank)
+    needed = max((_clear_rank(core, mode, rank) for mode in modes), default=rank)
     if needed >= rank or not _pencil_modes(core.shape, needed):
         return None
     fillers = pattern(core, rank)
@@ -70,12 +70,19 @@ def frugal_start(core: Dense, rank: int) -> Factors | None:
     return [tl.concatenate([s, size * f[needed:]]) for s, f in zip(start, fillers)]
 
 
-def _clear_rank(core: Dense, mode: int) -> int:
+def _clear_rank(core: Dense, mode: int, most: int) -> int:
     """How many singular values come before the last cliff; all, if there is none."""
-    values = np.linalg.svd(to_host(core.unfold(mode)), compute_uv=False)
+    values = to_host(_singular_values(core, mode, most + 1))
     values = np.maximum(values, 10 * core.epsilon * values[0])
     cliffs = np.flatnonzero(values[:-1] > _CLIFF * values[1:])
     return int(cliffs[-1]) + 1 if len(cliffs) else len(values)
+
+
+@compiled("mode", "count")
+def _singular_values(core: Dense, mode: int, count: int) -> Array:
+    # The roots of a Gram matrix's eigenvalues would have only half of the digits.
+    vectors = leading_vectors(core.unfold(mode), count)
+    return tl.sqrt(core.multiply(adjoint(vectors), mode).slice_energies(mode))
 
 
 def _normal(shape: tuple[int, int], complex_: bool, rng: np.random.Generator) -> Array:
