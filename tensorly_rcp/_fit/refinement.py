@@ -12,6 +12,7 @@ from .._operands.base import DEAR
 from .._progress import progress
 from .._solvers import stopping
 from .._solvers.loop import Iterate, Run, Watch
+from .._solvers.resizing import resized
 from . import policy
 from .assembly import to_cp
 from .judge import Judge, shown
@@ -64,8 +65,22 @@ def refine(judge: Judge, run: Run) -> Run:
 
 
 def _finished(route: Route, run: Run) -> Run:
-    run = _no_worse_than_start(route, run)
+    run = _resized(route, _no_worse_than_start(route, run))
     return replace(run, best=route.completed(run.best))
+
+
+def _resized(route: Route, run: Run) -> Run:
+    """After a penalty on shapes, fit the terms' sizes by least squares.
+
+    Such a penalty shrinks them too, which can cost more than the noise it removes.
+    """
+    sweep = route.on_data
+    penalties = sweep.rules.penalties.values()
+    if not penalties or not run.errors or run.stop_reason == "callback":
+        return run
+    if sweep.ridge or any(penalty.means_to_shrink for penalty in penalties):
+        return run
+    return replace(run, best=resized(sweep, run.best.factors))
 
 
 def _follows_tol(route: Route) -> bool:

@@ -145,10 +145,16 @@ def test_a_general_solver_cannot_lower_the_stated_objective(name, masked):
         model = np.einsum("ir,jr,kr->ijk", *cp[1])
         return ((tensor - model)[mask] ** 2).sum() + mask.mean() * penalty(values, cp)
 
-    cp = fit(tensor, values, 2, mask=mask, stabilize=False, tol=1e-13)
-    ours = np.concatenate(cp.factors).ravel()
+    seen, options = [], {"mask": mask, "stabilize": False, "tol": 1e-13}
+    cp = fit(tensor, values, 2, callback=lambda cp, _: seen.append(cp), **options)
+    ours = np.concatenate(seen[-1].factors).ravel()
     best = minimize(objective, ours, options={"maxiter": 20})
     assert objective(ours) <= best.fun * (1 + 1e-6)
+    # What is returned has those shapes, and but for a ridge the least-squares sizes.
+    terms = np.einsum("ir,jr,kr->ijkr", *seen[-1].factors)
+    sizes = np.linalg.lstsq(terms[mask], tensor[mask])[0]
+    expected = terms.sum(axis=-1) if name == "l2_square_reg" else terms @ sizes
+    np.testing.assert_allclose(full(cp), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["l1_reg", "group_lasso"])
@@ -197,3 +203,14 @@ def test_scores_refuse_what_couples_the_samples(name):
     scorer = rcp.ParafacScores(RANK, **{name: {0: ALONE[name][0]}})
     with pytest.raises(ValueError, match=f"{name} on mode 0 couples"):
         scorer.fit(planted_with(PEAKS)[0])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_holds_with_slices_that_are_not_observed(name):
+    values, factor = CASES[name]
+    (tensor, _), mask = planted_with(factor), random_mask()
+    mask[:, [0, 8, 19]] = False
+    with pytest.warns(UserWarning, match="hides all"):
+        cp = fit(tensor, values, mask=mask)
+    assert_holds(values, cp.factors[1])
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))

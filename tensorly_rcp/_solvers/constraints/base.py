@@ -122,6 +122,8 @@ class Penalty(Structure):
     """It adds Σ rateᵣ · ‖term r‖² to the squared error, and forbids only signs."""
 
     takes = float
+    #: Whether smaller terms are its purpose, and not a side effect.
+    means_to_shrink: ClassVar[bool] = False
 
     def rates(self, units: np.ndarray, energies: np.ndarray) -> np.ndarray:
         """Per term, the penalty's slope in its energy, given the unit vectors."""

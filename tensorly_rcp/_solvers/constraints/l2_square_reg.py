@@ -7,6 +7,7 @@ from .base import Penalty
 
 class L2SquareReg(Penalty):
     keyword = "l2_square_reg"
+    means_to_shrink = True
 
     def rates(self, units: np.ndarray, energies: np.ndarray) -> np.ndarray:
         return np.full(len(units), self.value)

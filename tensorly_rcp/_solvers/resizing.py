@@ -1,0 +1,41 @@
+"""Keep the terms' shapes, and fit their sizes by non-negative least squares."""
+
+import numpy as np
+
+from .._backend import to_host, use
+from .._linalg import TINY, Factors, constant, gram, overlaps
+from .constraints import NonNegative
+from .loop import Iterate
+from .sweep import Sweep
+
+
+def resized(sweep: Sweep, factors: Factors) -> Iterate:
+    operand, mode = sweep.operand, sweep.rules.modes[0]
+    products, wanted = _equations(sweep, factors, mode)
+    norms = np.sqrt(products.diagonal())[:, None] + TINY
+    cosines = (products / norms / norms.T)[None]
+    with use("numpy"):
+        sizes = NonNegative().solve(cosines, wanted / norms) / norms
+    factors = list(factors)
+    factors[mode] = factors[mode] * constant(sizes, factors[mode])
+    squared = operand.energy + float((sizes * (products @ sizes - 2 * wanted)).sum())
+    if not operand.resolves(squared, float(((sizes * norms) ** 2).sum())):
+        return sweep.measure(factors)
+    return sweep.with_error(factors, squared)
+
+
+def _equations(sweep: Sweep, factors: Factors, mode: int) -> tuple[np.ndarray, ...]:
+    """The terms' inner products with each other and the data, over observed entries."""
+    rows, rank = to_host(factors[mode]), len(factors[mode])
+    shared = to_host(overlaps(list(map(gram, factors)), without=mode))
+    products, wanted = np.zeros((rank, rank)), np.zeros((rank, 1))
+    for _, product, grams in sweep.operand.equations(factors, [mode]):
+        piece, rows = np.split(rows, [product.shape[1]], axis=1)
+        wanted += (piece.conj() * to_host(product)).sum(axis=1, keepdims=True).real
+        if grams is None:
+            products += (shared * gram(piece)).real
+        else:
+            products += np.einsum(
+                "ri,irs,si->rs", piece.conj(), to_host(grams), piece
+            ).real
+    return products, wanted
