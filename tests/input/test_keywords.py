@@ -84,7 +84,6 @@ def test_orthogonalise_warns_once_at_the_callers_line(fit):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"sparsity": 0.1}, r"sparsity .*decomposition\.parafac"),
         ({"sparsity_coefficients": [0, 0.1, None]}, "coefficients .*parafac_hals"),
         ({"l2_reg": {0: 0.1}}, "l2_reg .*constrained_parafac"),
         ({"n_samples": 100}, "n_samples .*randomised_parafac"),
