@@ -1,19 +1,20 @@
 """Find orthonormal bases for a tensor's modes, and project the tensor onto them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from .._operands.base import SPARSE, Kind, Operand
 from .._operands.streamed.tensor import Streamed
 from .common import Compression
-from .held import compress_held, mode_to_hold
+from .held import compress_held, hold_one_mode, mode_to_hold, modes_that_fit
 from .in_memory import compress_in_turn
 from .plan import Plan
 from .sparse import compress_sparse
 from .streamed import compress_at_once
 
-__all__ = ["Compression", "compress_operand"]
+__all__ = ["Compression", "compress_alone", "compress_operand", "modes_alone"]
 
 
 def compress_operand(
@@ -21,6 +22,24 @@ def compress_operand(
 ) -> Compression:
     """Compress in the way that suits what a pass over `data` costs."""
     return _WAYS[data.storage](data, plan, rng)
+
+
+def modes_alone(data: Operand, plan: Plan) -> list[int]:
+    """The modes that can be compressed while all others keep their length."""
+    if data.storage in SPARSE:
+        return []
+    return modes_that_fit(data, plan) if isinstance(data, Streamed) else plan.modes
+
+
+def compress_alone(
+    data: Operand, plan: Plan, mode: int, rng: np.random.Generator
+) -> Compression:
+    """Compress one of `modes_alone`."""
+    sizes = tuple(size if own == mode else None for own, size in enumerate(plan.sizes))
+    plan = replace(plan, sizes=sizes)
+    if isinstance(data, Streamed) and plan.n_power_iter is None:
+        return hold_one_mode(data, plan, rng)
+    return compress_operand(data, plan, rng)
 
 
 def _from_source(data: Streamed, plan: Plan, rng: np.random.Generator) -> Compression:

@@ -19,7 +19,13 @@ import tensorly as tl
 from .._backend import Array, compiled, squared_norm
 from .._linalg import adjoint, constant, double, orthonormal
 from .._operands.blocks import Shares, Window
-from .._operands.dense.compressed import Bases, Compressed, core_window, restrict_bases
+from .._operands.dense.compressed import (
+    Bases,
+    Compressed,
+    chained,
+    core_window,
+    restrict_bases,
+)
 from .._operands.dense.tensor import Dense
 from .._operands.streamed.tensor import Streamed
 from . import policy, streamed
@@ -33,16 +39,20 @@ from .common import (
 from .plan import Plan
 
 
+def modes_that_fit(data: Streamed, plan: Plan) -> list[int]:
+    """The modes after whose compression alone the budget holds the tensor."""
+    return [mode for mode in plan.modes if _width(data, plan, mode)]
+
+
 def mode_to_hold(data: Streamed, plan: Plan) -> int | None:
     """The mode to compress first; None if no such compression fits the budget."""
-    fitting = [m for m in plan.modes if _width(data, plan, m)]
 
     def cost(mode: int) -> tuple[bool, int, int]:
         # A block thinner than the basis has a share that is larger than itself.
         thin = data.reader.block[mode] < (plan.sizes[mode] or 0)
         return thin, -data.shape[mode], -data.axes.index(mode)
 
-    return min(fitting, key=cost, default=None)
+    return min(modes_that_fit(data, plan), key=cost, default=None)
 
 
 def _width(data: Streamed, plan: Plan, mode: int) -> int:
@@ -75,6 +85,18 @@ def compress_held(
     small = _compress_further(data, likeness, plan.sizes, patient, rng)
     settled = streamed.only_noise_is_left(data, small)
     return Compression(small, settled=settled, likeness=likeness)
+
+
+def hold_one_mode(data: Streamed, plan: Plan, rng: np.random.Generator) -> Compression:
+    """Four passes for the plan's one mode, with as wide a basis as the budget holds."""
+    (mode,) = plan.modes
+    width = _width(data, plan, mode)
+    wide = replace(plan, sizes=_with(plan.sizes, mode, width))
+    first = _hold(data, streamed.sketch(data, wide, rng), None)
+    basis = orthonormal(streamed.power_iteration(data, first, [mode])[0])
+    del first
+    small = _hold(data, _with([None] * len(plan.sizes), mode, basis), None)
+    return Compression(with_accurate_loss(data, small), settled=True)
 
 
 def _first_approximation(
@@ -159,14 +181,8 @@ def _compress_further(
     shorter = [n if n and n < m else None for n, m in zip(sizes, held.core.shape)]
     plan = replace(plan, sizes=tuple(shorter))
     inner = streamed.approximate(data.over(held.core), plan, rng)
-    bases = tuple(map(_chained, held.bases, inner.bases))
+    bases = tuple(map(chained, held.bases, inner.bases))
     return Compressed(inner.core, bases, held.lost + inner.lost)
-
-
-def _chained(outer: Array | None, inner: Array | None) -> Array | None:
-    if outer is None or inner is None:
-        return inner if outer is None else outer
-    return tl.matmul(outer, inner)
 
 
 def _leading(fibres: Dense, mode: int, count: int, rng: np.random.Generator) -> Array:
@@ -190,7 +206,7 @@ def _narrowed(small: Compressed, mode: int, basis: Array) -> Compressed:
     before = small.core.doubled()
     core = before.multiply(adjoint(basis), mode)
     lost = squared_norm(core.multiply(basis, mode).array - before.array)
-    bases = _with(small.bases, mode, _chained(small.bases[mode], basis))
+    bases = _with(small.bases, mode, chained(small.bases[mode], basis))
     return Compressed(core, bases, small.lost + lost)
 
 

@@ -10,6 +10,7 @@ from tensorly_rcp._fit.routes.compressed import ThroughCore
 from tensorly_rcp._fit.routes.direct import Direct
 from tensorly_rcp._fit.routes.filled import Filled
 from tensorly_rcp._fit.routes.observed import Observed
+from tensorly_rcp._fit.routes.shared import SharedMask
 from tensorly_rcp._fit.routes.sparse import Stored
 from tensorly_rcp._input.source import open_source
 from tests.helpers import RANK, SHAPE, CountingSource, error, planted, random_mask
@@ -21,6 +22,7 @@ ROUTES = {
     Direct: (CountingSource(TENSOR), {"compress_modes": [], "max_memory": "200kB"}),
     Filled: (CountingSource(TENSOR), {"mask": random_mask(), "max_memory": "300kB"}),
     Observed: (TENSOR, {"mask": random_mask()}),
+    SharedMask: (TENSOR, {"mask": random_mask(SHAPE[1:])}),
     Stored: (as_sparse(TENSOR), {}),
 }
 LISTED = (as_sparse(TENSOR), {"mask": as_sparse(random_mask())})
@@ -33,6 +35,7 @@ def test_contract(kind, case):
     source = open_source(tensor, given.mask, given.max_memory)
     (fitted,) = fit(source, check_options(source, RANK, given), [RANK])
     route, mask = fitted.route, random_mask() if "mask" in options else True
+    mask = given.mask if kind is SharedMask else mask
     assert type(route) is kind
     factors = route.lift(fitted.solutions[0])
     assert [factor.shape for factor in factors] == [(RANK, n) for n in SHAPE]

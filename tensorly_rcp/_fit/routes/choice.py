@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._compress import modes_alone
 from ..._compress.plan import needs_of_list
 from ..._input.loading.few_observed import as_sparse
 from ..._operands.base import Kind, Operand
@@ -15,6 +16,7 @@ from .compressed import ThroughCore
 from .direct import Direct
 from .filled import Filled
 from .observed import Observed
+from .shared import SharedMask
 from .sparse import Stored
 
 
@@ -30,7 +32,9 @@ def _for_source(data: Operand, options: Options, rng: np.random.Generator) -> Ro
 
 
 def _for_gaps(data: Operand, options: Options, rng: np.random.Generator) -> Route:
-    census = survey(data)
+    census = survey(data, shared=modes_alone(data, options.plan))
+    if census.slabs:
+        return SharedMask.of(data, options, census, rng)
     if Filled.suits(data, options, census):
         return Filled.around_model(data, options, census, rng)
     return Observed.of(_sparse_if_few(data, options, census), options, census, rng)

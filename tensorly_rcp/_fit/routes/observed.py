@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from ..._compress import Compression
-from ..._compress.plan import plan_for_core, plan_for_starts
+from ..._compress.plan import Plan, plan_for_core, plan_for_starts
 from ..._compress.sampled import compress_estimate
 from ..._linalg import Factors, constant
 from ..._operands.base import Operand
@@ -39,10 +39,13 @@ class WithGaps(Route):
     @cached_property
     def on_data(self) -> Sweep:
         rank = self.options.rank + policy.EXTRA_TERMS
-        plain = self.sweep_over(weighted(self.data, self.census, rank))
+        return self.exact_sweep(weighted(self.data, self.census, rank))
+
+    def exact_sweep(self, operand: Operand) -> Sweep:
+        plain = self.sweep_over(operand)
         if not self.options.stabilize:
             return plain
-        like, count = plain.operand.like.real, self.census.present * self.data.size
+        like, count = operand.like.real, self.census.present * self.data.size
         present = {m: constant(on, like) for m, on in self.census.slices.items()}
         return Inference(plain.operand, plain.rules, plain.ridge, count, present)
 
@@ -142,17 +145,20 @@ class Observed(WithGaps):
         term = lift(terms.strongest(self.first.core, 1)[0], self.first.bases)
         term = relaxed(Judge(self), term, deflation.BRIEF)
         plan = plan_for_core(self.data, self.options.plan, self.options.rank)
-        small = compress_estimate(self.data, term, self.census, plan, self._draws())
+        small = self.estimate(term, plan)
         route = rough_route(small, self.options, rank)
         return rough_model(route, policy.REPAIR_SWEEPS, rng)
 
     def missing_terms(
         self, solution: Factors, count: int
     ) -> tuple[Factors, np.ndarray]:
-        plan, rng = plan_for_starts(self.data.shape, count), self._draws()
-        small = compress_estimate(self.data, solution, self.census, plan, rng, keep=0)
+        small = self.estimate(solution, plan_for_starts(self.data.shape, count), 0)
         found, energies = terms.strongest(small.core, count)
         return lift(found, small.bases), energies
+
+    def estimate(self, model: Factors, plan: Plan, keep: float = 1.0) -> Compressed:
+        draws = self._draws()
+        return compress_estimate(self.data, model, self.census, plan, draws, keep)
 
     def completed(self, model: Iterate) -> Iterate:
         sweep, factors = self.on_data, list(model.factors)

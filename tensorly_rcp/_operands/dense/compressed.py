@@ -102,6 +102,12 @@ class Compressed(Operand):
         return core.multiply_all(restrict_bases(self.bases, window))
 
 
+def chained(outer: Array | None, inner: Array | None) -> Array | None:
+    if outer is None or inner is None:
+        return inner if outer is None else outer
+    return tl.matmul(outer, inner)
+
+
 def restrict_bases(bases: Bases, window: Window) -> Bases:
     return tuple(None if q is None else q[part] for q, part in zip(bases, window))
 

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +12,13 @@ import tensorly as tl
 from ..._backend import Array, cast, contiguous, dtype_name, squared_norm
 from ..._linalg import Factors, constant
 from ..base import Operand
-from ..blocks import Blocked, Shares, Window
+from ..blocks import Blocked, Shares, Window, restrict
 from ..dense.tensor import Dense
 from .dense import Masked
 from .sparse import SparseMasked
+
+# Slices are alike if their products with random vectors agree to this share of a norm.
+_ALIKE = 1e-12
 
 
 class Census(NamedTuple):
@@ -35,14 +40,23 @@ class Census(NamedTuple):
     plain_energy: float
     #: For each mode with empty slices, whether each slice has any weight.
     slices: dict[int, np.ndarray]
+    #: For each mode asked about along which the weights never change, one slice of them.
+    slabs: dict[int, np.ndarray]
 
 
-def survey(data: Operand, checked: bool = False) -> Census:
-    """Take the census in one pass. Warn of empty slices, unless `checked` before."""
+def survey(data: Operand, checked: bool = False, shared: Sequence[int] = ()) -> Census:
+    """Take the census in one pass. Warn of empty slices, unless `checked` before.
+
+    `shared` lists the modes to ask whether the weights are the same along them.
+    """
     assert isinstance(data, Blocked)
-    (count, logs, plain), total, squares, steps, *sums = data.sum_blocks(
-        _census, "count"
+    rng, order = np.random.default_rng(0), len(data.shape)
+    probes = [np.stack([np.ones(n), rng.standard_normal(n)]) for n in data.shape]
+    kernel = partial(_census, probes, shared)
+    (count, logs, plain), total, squares, steps, *rest = data.sum_blocks(
+        kernel, "count"
     )
+    sums = [part[0] for part in rest[:order]]
     if not checked:
         check_observed(dict(enumerate(sums)))
     first, *others = [np.ones((1, length)) for length in data.shape]
@@ -58,7 +72,12 @@ def survey(data: Operand, checked: bool = False) -> Census:
     unweighted = float(count) / data.size, math.exp(logs / count), float(plain)
     clumped = (1 - observed) * likeness
     slices = {mode: part > 0 for mode, part in enumerate(sums) if not part.all()}
-    return Census(mean, density, observed, poorest, clumped, *unweighted, slices)
+    slabs = {
+        mode: slab
+        for mode, slab in zip(shared, rest[order:])
+        if np.ptp(rest[mode][1]) <= _ALIKE * squares**0.5 and not steps[mode, 0]
+    }
+    return Census(mean, density, observed, poorest, clumped, *unweighted, slices, slabs)
 
 
 def check_observed(counts: dict[int, np.ndarray]) -> None:
@@ -91,18 +110,36 @@ def slice_counts(
     return tl.sum(block.observed.array, axis=axes), (window[mode].start,)
 
 
-def _census(block: Masked | SparseMasked, window: Window) -> Shares:
-    unweighted = (np.array(_unweighted(block)), (0,))
+def _census(
+    probes: list[np.ndarray],
+    shared: Sequence[int],
+    block: Masked | SparseMasked,
+    window: Window,
+) -> Shares:
+    unweighted, modes = (np.array(_unweighted(block)), (0,)), range(len(window))
     if isinstance(block, SparseMasked):
         total, squares = sum(map(tl.sum, block.weighted.values)), block.weights.energy
-        steps = [(0.0, 0)] * len(window)
+        steps, slabs = [(0.0, 0)] * len(window), []
+        sums = [(block.slice_weights(m)[None], (0, window[m].start)) for m in modes]
     else:
-        weights = cast(block.observed.array, "float64")
-        block = Masked(block.values, Dense(weights, block.axes))
-        total, squares = tl.sum(block.values.array * weights), squared_norm(weights)
-        steps = [_steps(weights, block.axes.index(m)) for m in range(len(window))]
-    sums = [slice_counts(block, window, mode) for mode in range(len(window))]
-    return [unweighted, (total, ()), (squares, ()), (np.array(steps), (0, 0)), *sums]
+        given = block.observed
+        weights = Dense(cast(given.array, "float64"), block.axes)
+        total, squares = tl.sum(block.values.array * weights.array), weights.energy
+        steps = [_steps(given.array, block.axes.index(mode)) for mode in modes]
+        rows = [constant(part, weights.array) for part in restrict(probes, window)]
+        sums = [(p, (0, window[m].start)) for m, p in weights.mttkrps(rows, modes)]
+        slabs = [_first_slice(weights, window, m, not steps[m][0]) for m in shared]
+    scalars = [(total, ()), (squares, ()), (np.array(steps), (0, 0))]
+    return [unweighted, *scalars, *sums, *slabs]
+
+
+def _first_slice(
+    weights: Dense, window: Window, mode: int, wanted: bool
+) -> tuple[Array, tuple[int, ...]]:
+    if window[mode].start or not wanted:
+        return np.zeros((1,) * len(window)), (0,) * len(window)
+    first = weights.tensor()[(*(slice(None),) * mode, slice(1))]
+    return first, tuple(part.start for part in window)
 
 
 def _unweighted(block: Masked | SparseMasked) -> tuple[float, float, float]:
@@ -114,7 +151,7 @@ def _unweighted(block: Masked | SparseMasked) -> tuple[float, float, float]:
     )
     count = logs = 0.0
     for weights in parts:
-        count += float((weights != 0).sum())
+        count += float(tl.count_nonzero(weights))
         if dtype_name(weights) != "bool":
             weights = cast(weights.real, "float64")
             logs += float(tl.log(tl.where(weights > 0, weights, 1.0)).sum())
@@ -126,5 +163,8 @@ def _steps(weights: Array, axis: int) -> tuple[float, int]:
     if weights.shape[axis] < 2:
         return 0.0, 0
     before = (slice(None),) * axis
-    change = weights[(*before, slice(1, None))] - weights[(*before, slice(-1))]
-    return squared_norm(contiguous(change)), math.prod(change.shape)
+    later, earlier = weights[(*before, slice(1, None))], weights[(*before, slice(-1))]
+    if dtype_name(weights) == "bool":
+        return float(tl.count_nonzero(later != earlier)), math.prod(later.shape)
+    change = cast(later - earlier, "float64")
+    return squared_norm(contiguous(change)), math.prod(later.shape)

@@ -54,7 +54,7 @@ def pair_products(factor: Array, variances: Array | None) -> Array:
     return tl.concatenate([pairs, squares], axis=0)
 
 
-def _arranged(sums: Array, rank: int) -> tuple[Array, Array]:
+def arranged(sums: Array, rank: int) -> tuple[Array, Array]:
     """From sums over `pair_products`, a stack of Gram matrices, and the squares."""
     places = _pairs(rank, not is_complex(sums))[2]
     return tl.transpose(sums)[:, adopt(places, sums)], sums[-rank:].real
@@ -134,7 +134,7 @@ class Weighted(Exact):
         pairs = [pair_products(f, variances.get(m)) for m, f in enumerate(factors)]
         sums = self.weights.mttkrps(pairs, modes)
         for (mode, product), (_, total) in zip(self.mttkrps(factors, modes), sums):
-            yield mode, product, *_arranged(total, len(product))
+            yield mode, product, *arranged(total, len(product))
             if mode != modes[-1]:
                 pairs[mode] = pair_products(factors[mode], variances.get(mode))
 
@@ -194,7 +194,7 @@ class WeightedBlocks(Exact):
                 sums = self.entries.sum_blocks(kernel, f"mode {mode}")
                 product, total = (constant(part, self.like) for part in sums)
                 del sums
-                yield mode, product, *_arranged(total, rank)
+                yield mode, product, *arranged(total, rank)
 
     def residual(self, factors: Factors) -> float:
         return self.entries.precise_residual(factors)

@@ -117,9 +117,9 @@ class Streamed(Blocked):
     def evened(self) -> "Streamed":
         return self._read_with(even=True)
 
-    def changed(self, change: Callable[..., Any]) -> "Streamed":
+    def changed(self, change: Callable[..., Any], **others: Any) -> "Streamed":
         """The same source with ``change(block, window)`` in place of each block."""
-        return self._read_with(change=change)
+        return self._read_with(change=change, **others)
 
     def _read_with(self, **changes: Any) -> "Streamed":
         """The same source at the same scale, with other entries and so a new energy."""

@@ -1,0 +1,111 @@
+"""Weights that are the same along one mode, as when whole fibres are hidden.
+
+Every Gram matrix then follows from one slice of the weights, so an exact sweep costs
+little more than a plain one. And since a product along that mode never mixes hidden
+entries with observed ones, the mode can be compressed as if nothing were missing.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import tensorly as tl
+
+from ..._backend import Array, adopt, cast, dtype_name, to_host, traceable
+from ..._linalg import Factors, constant
+from ..base import Operand
+from ..blocks import Blocked, Window, whole
+from ..dense.compressed import Bases, lower
+from ..dense.tensor import Dense
+from ..loading import Block, values_of
+from ..streamed.tensor import Streamed
+from .dense import Masked
+from .weighted import Exact, Moments, Variances, arranged, pair_products
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class SharedWeights(Exact):
+    #: The entries times their weights, or a compression of that.
+    weighted: Operand
+    #: The weights, with a length of 1 along `mode`.
+    slab: Dense
+    mode: int = field(metadata={"static": True})
+    #: What errors are summed on: the data, or its core, with its bases and their loss.
+    entries: Blocked
+    bases: Bases
+    lost: float
+    #: The weighted energy of the data.
+    total: float
+    density: float
+    seen: float
+
+    @property
+    def streams(self) -> bool:  # type: ignore[override]
+        return self.entries.streams
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.weighted.shape
+
+    @property
+    def like(self) -> Array:
+        return self.weighted.like
+
+    @property
+    def energy(self) -> float:
+        return self.total
+
+    def cost(self, width: float) -> float:
+        return self.weighted.cost(width) + self.slab.cost(width * (width + 3) / 2)
+
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        return self.weighted.mttkrps(factors, modes)
+
+    def moments(
+        self, factors: Factors, modes: Sequence[int], variances: Variances
+    ) -> Iterator[Moments]:
+        def pairs_of(mode: int) -> Array:
+            own = pair_products(factors[mode], variances.get(mode))
+            return own.sum(axis=1)[:, None] if mode == self.mode else own
+
+        pairs = list(map(pairs_of, range(len(factors))))
+        sums = self.slab.mttkrps(pairs, modes)
+        for (mode, product), (_, total) in zip(self.mttkrps(factors, modes), sums):
+            if mode == self.mode:
+                total = total + 0 * product[:1]
+            yield mode, product, *arranged(total, len(product))
+            if mode != modes[-1]:
+                pairs[mode] = pairs_of(mode)
+
+    def residual(self, factors: Factors) -> float:
+        return self.lost + self.entries.precise_residual(lower(factors, self.bases))
+
+
+def times_weights(data: Operand) -> Operand:
+    """The complete tensor of weights times entries."""
+    if isinstance(data, Masked) and dtype_name(data.observed.array) == "bool":
+        return data.values
+    nothing = [constant(np.zeros((1, length)), data.like) for length in data.shape]
+    return data.filled(nothing, (0.0, 1.0))
+
+
+def under_weights(core: Dense, slab: Dense, data: Operand) -> Blocked:
+    """The inverse of `times_weights` for a core, in blocks if `data` comes in those."""
+    divide = partial(_divided, to_host(slab.tensor()).real)
+    if isinstance(data, Streamed):
+        return data.over(core).changed(divide, gaps=True)
+    return divide(core, whole(core.shape))
+
+
+def _divided(slab: np.ndarray, block: Block, window: Window) -> Masked:
+    values = values_of(block)
+    own = tuple(w if n > 1 else slice(None) for w, n in zip(window, slab.shape))
+    weights = adopt(np.ascontiguousarray(slab[own].transpose(values.axes)), values.like)
+    weights = cast(weights, dtype_name(values.array.real))
+    entries = values.array / tl.where(weights > 0, weights, 1.0)
+    weights = weights + tl.zeros_like(entries.real)
+    return Masked(Dense(entries, values.axes), Dense(weights, values.axes))

@@ -1,0 +1,88 @@
+"""Masks that are the same along a mode, which is then compressed."""
+
+import dask.array
+import numpy as np
+import pytest
+import tensorly as tl
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tensorly_rcp import randomized_parafac
+from tensorly_rcp._compress.plan import make_plan, needs
+from tensorly_rcp._input.source import open_source
+from tensorly_rcp._operands.observed.census import survey
+from tests.helpers import RANK, SHAPE, CountingSource, error, full, planted, random_mask
+
+TENSOR, TRUTH = planted(noise=0.1)
+
+
+def land(mode, shape=SHAPE):
+    return random_mask(tuple(1 if m == mode else n for m, n in enumerate(shape)))
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 2), st.integers(0, 8639), st.booleans(), st.booleans())
+def test_one_entry_decides_whether_a_mask_is_shared(mode, place, spoilt, in_blocks):
+    mask = np.broadcast_to(land(mode), SHAPE).copy()
+    mask.flat[place] ^= spoilt
+    tensor = dask.array.from_array(TENSOR, (12, 1, 18)) if in_blocks else TENSOR
+    source = open_source(tensor, mask)
+    plan = make_plan(source, RANK, "auto", "auto", "gaussian", None)
+    slabs = survey(source.load(needs(source, plan, RANK)), shared=[0, 1, 2]).slabs
+    assert list(slabs) == ([] if spoilt else [mode])
+    assert spoilt or np.array_equal(slabs[mode], land(mode))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"non_negative": True}, {"l2_reg": 0.1}, {"stabilize": False}],
+    ids=str,
+)
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("mode", range(3))
+def test_it_reaches_the_model_of_the_uncompressed_fit(mode, weighted, options):
+    tensor = np.asfortranarray(planted(noise=0.1, positive=True)[0])
+    mask = land(mode) * (1 + weighted * 4 * land(mode).cumsum(mode - 1) % 5)
+    options = options | {"mask": mask, "random_state": 0}
+    cp = randomized_parafac(tensor, RANK, **options)
+    plain = randomized_parafac(tensor, RANK, compress_modes=[], **options)
+    assert error(full(plain), cp) < 2e-3
+    left, size = (np.sum(mask * part**2) for part in (tensor - full(cp), tensor))
+    assert cp.report.relative_error == pytest.approx(np.sqrt(left / size))
+
+
+def test_each_backend(backend):
+    cp = randomized_parafac(tl.tensor(TENSOR), RANK, mask=land(0), random_state=0)
+    assert cp.report.relative_error == pytest.approx(error(TENSOR, cp, land(0)))
+    assert cp.report.relative_error < error(TENSOR, TRUTH, land(0))
+
+
+@pytest.mark.parametrize(("dtype", "limit"), [(complex, 1e-7), ("float32", 1e-5)])
+@pytest.mark.parametrize("budget", [None, "400kB"])
+def test_exact_data_stays_exact(dtype, limit, budget):
+    tensor = planted(dtype=dtype)[0]
+    options = {"mask": land(0), "max_memory": budget, "random_state": 0}
+    cp = randomized_parafac(np.where(land(0), tensor, np.nan), RANK, **options)
+    assert error(tensor, cp) < limit and cp.report.relative_error < limit
+
+
+@pytest.mark.parametrize("form", ["broadcast", "in full", "with the data"])
+@pytest.mark.parametrize("mode", [0, 2])
+def test_a_source_is_read_at_most_six_times(form, mode):
+    tensor, truth = planted((70, 60, 80), noise=0.1)
+    mask = np.broadcast_to(land(mode, tensor.shape), tensor.shape)
+    source = CountingSource(tensor)
+    given = {"broadcast": land(mode, tensor.shape), "in full": mask.copy()}.get(form)
+    if given is None:
+        source, given = CountingSource(np.ma.array(tensor, mask=~mask)), True
+    cp = randomized_parafac(source, RANK, mask=given, max_memory="3MB", random_state=0)
+    assert 2 < source.passes <= 6
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))
+    assert cp.report.relative_error < error(tensor, truth, mask)
+
+
+def test_dask():
+    tensor = dask.array.from_array(TENSOR, (12, 10, -1))
+    cp = randomized_parafac(tensor, RANK, mask=land(0), random_state=0)
+    assert cp.report.relative_error == pytest.approx(error(TENSOR, cp, land(0)))
+    assert cp.report.relative_error < error(TENSOR, TRUTH, land(0))
