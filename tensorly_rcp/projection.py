@@ -107,7 +107,7 @@ def penalized_scores(
             product, grams = normal_equations(samples, factors, mode)
             return constant(to_host(solver(grams + ridge, product)), data.like)
 
-        scores = to_host(loss.scores(data, factors, mode, solve)).T
+        scores = to_host(loss.scores(data, factors, mode, solve, source.budget)).T
         with np.errstate(over="ignore"):
             scores = (scores * (data.scale / units)).astype(source.dtype, order="C")
         require_representable([scores], "The scores")

@@ -28,11 +28,12 @@ _LEAST_SHARE, _MOST_SHARE = 1e-9, 0.5
 _MOST_STEPS, _SETTLED = 50, 1e-3
 # The entries from which the noise is learned, and those evaluated at a time.
 _SAMPLED, _BATCH = 2**15, 2**12
-# With a long mode there are more: so many for each term of each slice.
-_PER_TERM = 6
-# Outliers lie within the data's range, but that is taken to be no fewer or more than
-# so many median deviations: noise is no outlier, and one wild value hides no others.
-_NARROWEST, _WIDEST = 30, 1e4
+# To see each slice of a long mode there are more: so many for each of its terms, up to
+# a limit. Each takes about so many bytes with its work arrays.
+_PER_TERM, _MOST_SAMPLED, _BYTES = 16, 2**21, 200
+# Outliers lie within the data's range, less this share at each end so that a wild value
+# hides no others. The range is at least so many median deviations, which noise is not.
+_WILD, _NARROWEST = 1e-3, 30
 
 
 @traceable
@@ -118,12 +119,12 @@ class Sample:
     least: float
 
     @classmethod
-    def of(cls, data: Operand, rank: int) -> Self:
+    def of(cls, data: Operand, rank: int = 0, budget: int | None = None) -> Self:
         assert isinstance(data, Blocked)
         observed = count_observed(data)
-        entries = drawn(
-            data, max(_SAMPLED, _PER_TERM * rank * max(data.shape)) / observed
-        )
+        most = min(_MOST_SAMPLED, (budget or math.inf) / _BYTES)
+        count = max(_SAMPLED, min(_PER_TERM * rank * max(data.shape), most))
+        entries = drawn(data, count / observed)
         values, roots = entries.values, np.sqrt(entries.weights)
         distinct, counts = np.unique(values, return_counts=True)
         telling = values != distinct[counts.argmax()]
@@ -131,18 +132,18 @@ class Sample:
         middle, root = float(np.median(values)), float(np.median(roots))
         sizes = (np.abs(values - middle) * roots)[telling]
         spread = float(np.quantile(sizes, 0.5, method="higher"))
-        typical = spread + abs(middle) * root
+        extent = float(np.ptp(np.quantile(values[telling], [_WILD, 1 - _WILD]))) * root
+        typical = max(extent, spread) + abs(middle) * root
         if scale_for(typical / root * math.sqrt(data.size), data.like) < 1:
             raise ValueError(
                 'tensor has values too far above its typical ones for loss="robust" '
                 "to compute with both, such as a fill value; hide them with mask."
             )
         least = 4 * data.epsilon * (typical or 1.0)
-        spread = max(spread, least)
-        width = np.clip(np.ptp(values) * root, _NARROWEST * spread, _WIDEST * spread)
+        width = max(extent, _NARROWEST * max(spread, least))
         rows = [np.ones((1, length)) for length in data.shape]
         median = [constant(row, data.like) for row in (middle * rows[0], *rows[1:])]
-        return cls(data, observed, entries, telling, median, float(width), least)
+        return cls(data, observed, entries, telling, median, width, least)
 
     def residuals(self, factors: Factors) -> np.ndarray:
         """Standardized to a weight of 1."""
@@ -164,11 +165,13 @@ class Sample:
 
     def _learned(self, residuals: np.ndarray) -> Noise:
         """By expectation-maximization."""
-        scale = float(np.median(np.abs(residuals[self.telling])))
+        step = max(len(residuals) // _SAMPLED, 1)
+        residuals, telling = residuals[::step], self.telling[::step]
+        scale = float(np.median(np.abs(residuals[telling]))) if telling.any() else 0.0
         noise = Noise(max(scale, self.least), 0.1, self.width)
         for _ in range(_MOST_STEPS):
             good, squares = 1 / (1 + noise.odds(residuals)), residuals**2
-            weights = good * self.telling / (_FREEDOM + squares / noise.scale**2)
+            weights = good * telling / (_FREEDOM + squares / noise.scale**2)
             # Dividing by the weights' sum leads to the same scale, and sooner.
             scale = math.sqrt(weights @ squares / (weights.sum() or 1.0))
             share = min(max(1 - float(good.mean()), _LEAST_SHARE), _MOST_SHARE)

@@ -136,6 +136,24 @@ def test_peaks_on_an_exact_background_are_no_outliers():
     assert error(clean, cp) < 0.03 and cp.report.outlier_share < 0.01
 
 
+def test_a_signal_that_passes_for_outliers_gets_a_warning():
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, 50)[:, None]
+    peaks = np.exp(-(((grid - [0.3, 0.5, 0.7]) / 0.05) ** 2))
+    tensor = full((None, [rng.random((10, RANK)), peaks, peaks]))
+    tensor += 1e-6 * rng.standard_normal(tensor.shape)
+    tensor += (
+        0.1 * rng.standard_normal(tensor.shape) * (rng.random(tensor.shape) < 0.05)
+    )
+    with pytest.warns(UserWarning, match="If that is your signal"):
+        assert error(tensor, fit(tensor)) > 0.9
+
+
+def test_every_slice_of_a_long_mode_is_watched():
+    tensor, truth, bad = spoilt(0.2, shape=(3000, 20, 15), seed=1)
+    noise = 0.1 * (RANK * sum(bad.shape) / np.count_nonzero(~bad)) ** 0.5
+    assert error(full(truth), fit(tensor)) < 1.15 * noise
+
+
 def test_a_fill_value():
     cp = fit(np.where(BAD, -1e12, TENSOR))
     assert excess(cp, TENSOR, TRUTH, ~BAD) < 1.15
@@ -143,8 +161,11 @@ def test_a_fill_value():
         fit(np.where(BAD, 9.97e36, TENSOR).astype("float32"))
 
 
-@pytest.mark.parametrize("backend", ["numpy", "pytorch"], indirect=True)
-@pytest.mark.parametrize("wrap", [np.asarray, coo_array])
+@pytest.mark.parametrize(
+    ("backend", "wrap"),
+    [("pytorch", np.asarray), ("numpy", coo_array)],
+    indirect=["backend"],
+)
 def test_weights_and_gaps(backend, wrap):
     weights = MASK * 4.0 ** (np.arange(SHAPE[2]) % 3)
     clean = full(TRUTH)

@@ -51,7 +51,14 @@ class Loss(ABC):
         """Fit each rank. `clock` has timed the loading."""
 
     @abstractmethod
-    def scores(self, data: Blocked, factors: Factors, mode: int, solve: Solve) -> Array:
+    def scores(
+        self,
+        data: Blocked,
+        factors: Factors,
+        mode: int,
+        solve: Solve,
+        budget: int | None,
+    ) -> Array:
         """The best factor of `mode`, given the others."""
 
     @abstractmethod

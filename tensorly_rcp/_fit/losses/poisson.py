@@ -83,10 +83,17 @@ class Poisson(Loss):
             model = _output(counts.data, own, runs[0], seconds)
             yield Fitted(model, [run.best.factors for run in runs], counts.data)
 
-    def scores(self, data: Blocked, factors: Factors, mode: int, solve: Solve) -> Array:
+    def scores(
+        self,
+        data: Blocked,
+        factors: Factors,
+        mode: int,
+        solve: Solve,
+        budget: int | None,
+    ) -> Array:
         _check_signs(factors, "cp")
         start = [factor + (m == mode) for m, factor in enumerate(factors)]
-        step = _Counts.of(data, len(factors[0]), 0).step((mode,))
+        step = _Counts.of(data, len(factors[0]), budget).step((mode,))
         run = Run(Iterate(start))
         iterate(step, run, _SCORES_SWEEPS, stopping.on_gain(_SCORES_GAIN))
         if run.stop_reason != "tol":
@@ -95,7 +102,7 @@ class Poisson(Loss):
 
     def error(self, data: Operand, factors: Factors) -> float:
         """The root of the deviance over that of one rate for all entries."""
-        counts = _Counts.of(data, len(factors[0]), 0, quiet=True)
+        counts = _Counts.of(data, len(factors[0]), budget=0, quiet=True)
         return math.sqrt(counts.step(()).measure(factors).loss)
 
     def verdict(self, fitted: Fitted, options: Options) -> Verdict:

@@ -9,7 +9,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 from ..._backend import Array, to_host
@@ -34,6 +34,9 @@ from .squared import Squared
 _CLIMB, _CLIPPED = 5, 0.2
 # While a round gains more than this, the tensor has changed enough to search it afresh.
 _FRESH_GAIN = 0.01
+# It is suspect if, of the error of the median, a model leaves more than the first share
+# while least squares leaves less than the second.
+_EXPLAINS_NOTHING, _EXPLAINS_MOST = 0.95, 0.5
 # Scores are cheap, and are followed until a round gains less than this.
 _SCORES_GAIN, _SCORES_ROUNDS = 1e-7, 200
 
@@ -52,15 +55,22 @@ class Robust(Loss):
     def fit(
         self, data: Operand, options: Options, ranks: Sequence[int], clock: Stopwatch
     ) -> Iterator[Fitted]:
-        sample = _sampled(data, options.rank)
+        sample = _sampled(data, options.rank, options.budget)
         clock.lap("check")
         return (_fit(sample, replace(options, rank=r), clock.seconds) for r in ranks)
 
-    def scores(self, data: Blocked, factors: Factors, mode: int, solve: Solve) -> Array:
+    def scores(
+        self,
+        data: Blocked,
+        factors: Factors,
+        mode: int,
+        solve: Solve,
+        budget: int | None,
+    ) -> Array:
         def refit(cleaned: Blocked, start: Assessed | None) -> tuple[Factors, None]:
             return [*factors[:mode], solve(cleaned), *factors[mode + 1 :]], None
 
-        rounds = _Rounds(_sampled(data, len(factors[0])), refit, (mode,))
+        rounds = _Rounds(_sampled(data, len(factors[0]), budget), refit, (mode,))
         following = rounds.after(rounds.start())
         for model, gain in itertools.islice(following, _SCORES_ROUNDS):  # noqa: B007
             if gain < _SCORES_GAIN:
@@ -71,19 +81,19 @@ class Robust(Loss):
 
     def error(self, data: Operand, factors: Factors) -> float:
         """The likelihood of an entry under the data's median, over that under this."""
-        sample = Sample.of(data, 1)
+        sample = Sample.of(data)
         return math.exp(sample.whole_cost(factors) - sample.whole_cost(sample.median))
 
     def stand_in(self, fitted: Fitted, factors: Factors) -> Operand:
-        noise = Sample.of(fitted.data, 1).assess(factors).noise
+        noise = Sample.of(fitted.data).assess(factors).noise
         return changed(fitted.data, noise, factors).filled(factors)
 
 
-def _sampled(data: Operand, rank: int) -> Sample:
+def _sampled(data: Operand, rank: int, budget: int | None) -> Sample:
     if data.has_gaps:
         # This names any empty slices, which the refits then need not.
         survey(data)
-    return Sample.of(data, rank)
+    return Sample.of(data, rank, budget)
 
 
 #: From a tensor, and a start or None, to its least-squares factors and their record.
@@ -109,11 +119,15 @@ class _Rounds:
         climbed = sample.assess(sample.median)
         for _ in range(_CLIMB):
             climbed = self._round(climbed, clips=True)
-        others = [*map(sample.assess, given), self._refitted(sample.data, None)]
         best = self._round(climbed)
-        for other in map(self._round, others):
+        for other in map(self._round, [*map(sample.assess, given), self.plain]):
             best = other if sample.prefers(other, best) else best
         return best
+
+    @cached_property
+    def plain(self) -> Assessed:
+        """The least-squares fit of the data as it is."""
+        return self._refitted(self.sample.data, None)
 
     def after(self, model: Assessed) -> Iterator[tuple[Assessed, float]]:
         """Yield the model after each further round, and the fall of its cost."""
@@ -164,6 +178,7 @@ def _fit(sample: Sample, options: Options, seconds: dict[str, float]) -> Fitted:
     clock.lap("solve")
     model, errors, reason = _settled(rounds, model, options)
     clock.lap("refine")
+    _warn_of_lost_signal(sample, model, rounds.plain)
     cp, (last, solutions) = to_cp(model.factors, options, data), model.record
     error = data.relative(data.precise_residual(from_cp(cp, options, data)))
     report = replace(
@@ -178,6 +193,17 @@ def _fit(sample: Sample, options: Options, seconds: dict[str, float]) -> Fitted:
         outlier_share=sample.outlier_share(model),
     )
     return Fitted(RandomizedCPTensor(cp, report), solutions, data)
+
+
+def _warn_of_lost_signal(sample: Sample, model: Assessed, plain: Assessed) -> None:
+    """Narrow peaks far above a quiet baseline may all pass for outliers."""
+    flat = sample.relative_error(sample.assess(sample.median))
+    left, plainly = sample.relative_error(model), sample.relative_error(plain)
+    if left > _EXPLAINS_NOTHING * flat and plainly < _EXPLAINS_MOST * flat:
+        check.warn(
+            'loss="robust" took for outliers nearly all that least squares can fit. If '
+            'that is your signal, use loss="squared" and hide bad entries with mask.'
+        )
 
 
 def _settled(

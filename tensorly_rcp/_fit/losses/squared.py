@@ -43,7 +43,14 @@ class Squared(Loss):
             model = report(route, run, clock.seconds | own.seconds)
             yield Fitted(model, [run.best.factors for run in runs], data, route)
 
-    def scores(self, data: Blocked, factors: Factors, mode: int, solve: Solve) -> Array:
+    def scores(
+        self,
+        data: Blocked,
+        factors: Factors,
+        mode: int,
+        solve: Solve,
+        budget: int | None,
+    ) -> Array:
         return solve(data)
 
     def error(self, data: Operand, factors: Factors) -> float:
