@@ -18,3 +18,4 @@ from .arrays import (
 )
 from .compilation import compiled, repeat, traceable, transpose_result
 from .sparse import Entries, most_pieces, native_entries, sparse_product, take_rows
+from .threads import in_parallel

@@ -100,7 +100,8 @@ def test_few_observed_entries_of_dense_data_are_gathered(streamed):
     budget = "20MB" if streamed else None
     opened = open_source(source, weights, budget)
     options = check_options(opened, 2, Keywords(random_state=0))
-    ((cp, _, route),) = fit(opened, options, [2])
+    (fitted,) = fit(opened, options, [2])
+    cp, route = fitted.model, fitted.route
     assert route.data.stored == np.count_nonzero(weights)
     true = weighted_error(tensor.astype(float), cp, weights)
     assert cp.report.relative_error == pytest.approx(true, rel=1e-5)

@@ -1,7 +1,9 @@
 """A tensor in memory that is known by its stored entries; all others are zero."""
 
 import functools
+import itertools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
@@ -14,6 +16,7 @@ from ..._backend import (
     adopt,
     compiled,
     contiguous,
+    in_parallel,
     sparse_product,
     squared_norm,
     to_host,
@@ -33,6 +36,9 @@ _ROUNDINGS = 8
 _COUNTED = 2**15
 # The zeros pin a term down as this many observations per parameter would.
 _PER_PARAMETER = 3000
+# A thread pays for its start with this many entries, and for its sum with this many
+# per row.
+_LANE, _PER_ROW, _MOST_LANES = 2**15, 8, 16
 
 
 class Room(NamedTuple):
@@ -42,6 +48,16 @@ class Room(NamedTuple):
     piece: int
     #: The numbers that are kept from one mode's product for the next.
     spare: int
+
+    def lanes(self, pieces: int, length: int, width: int) -> list[slice]:
+        """Runs of pieces that may go to a thread each, with a sum of `length` rows.
+
+        The threads have no say in them, so that any number gives the same result.
+        """
+        worthwhile = pieces * self.piece // max(_LANE, _PER_ROW * length)
+        fitting = self.spare // (2 * (length + 3 * self.piece) * width)
+        most = max(min(pieces, worthwhile, fitting, _MOST_LANES), 1)
+        return indexing.even_parts(pieces, -(-pieces // 2 ** (most.bit_length() - 1)))
 
 
 class OneBlock(Blocked):
@@ -140,21 +156,31 @@ class Sparse(OneBlock):
         # Any order is right. In that of `axes`, the first product serves the others.
         rows = [contiguous(factors[mode].T.conj()) for mode in self.axes]
         memos: list[dict[int, Array]] = [{} for _ in self.trees]
-        for mode in modes:
-            level, total, spare = self.depth(mode), self.shape[mode], self.room.spare
-            for tree, memo in zip(self.trees, memos):
+        held = np.cumsum([tree.inner_nodes for tree in self.trees]) * len(factors[0])
+
+        def add_up(level: int, total: Array, lane: slice) -> Array:
+            for tree, memo, used in zip(self.trees[lane], memos[lane], held[lane]):
                 total = tree.mttkrp(rows, level, memo, total)
-                spare -= tree.inner_nodes * len(factors[0])
-                for stale in [held for held in memo if held <= level or spare < 0]:
+                for stale in [n for n in memo if n <= level or used > self.room.spare]:
                     del memo[stale]
-            yield mode, tl.transpose(total)
+            return total
+
+        for mode in modes:
+            level, length = self.depth(mode), self.shape[mode]
+            lanes = self.room.lanes(len(self.trees), length, len(factors[0]))
+            totals = in_parallel(functools.partial(add_up, level, length), lanes)
+            yield mode, tl.transpose(functools.reduce(operator.iadd, totals))
             rows[level] = contiguous(factors[mode].T.conj())
 
     @compiled(elementwise=True)
     def model(self, factors: Factors) -> list[Array]:
         """Per piece, a model's values at the stored entries."""
         rows = [contiguous(factors[mode].T) for mode in self.axes]
-        return [tree.model(rows) for tree in self.trees]
+        lanes = self.room.lanes(len(self.trees), 0, len(factors[0]))
+        parts = in_parallel(
+            lambda lane: [t.model(rows) for t in self.trees[lane]], lanes
+        )
+        return list(itertools.chain(*parts))
 
     def residual(self, factors: Factors) -> float:
         stored, within, model, terms = map(float, self._energies(factors))

@@ -7,13 +7,21 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import tensorly as tl
 
-from ..._backend import Array, adopt, compiled, contiguous, sparse_product, traceable
+from ..._backend import (
+    Array,
+    adopt,
+    compiled,
+    contiguous,
+    in_parallel,
+    sparse_product,
+    traceable,
+)
 from ..._linalg import adjoint, constant, gram, overlaps
 from ..base import Operand
 from ..remainder import Remainder
 from . import indexing
 from .indexing import Coords
-from .tensor import Sparse
+from .tensor import Room, Sparse
 
 
 @traceable
@@ -25,15 +33,22 @@ class Gram:
     pieces: list[tuple[Array, ...]]
     counts: tuple[int, ...] = field(metadata={"static": True})
     diagonal: Array
+    room: Room = field(metadata={"static": True})
     #: A pair of thin matrices whose product is added.
     low_rank: tuple[Array, Array] | None = None
 
     def times(self, basis: Array) -> Array:
         basis = contiguous(basis)
-        total = contiguous(self.diagonal[:, None] * basis)
-        for (values, rows, columns), count in zip(self.pieces, self.counts):
-            there = sparse_product(values.conj(), columns, rows, basis, count)
-            total = sparse_product(values, rows, columns, there, total)
+
+        def add_up(lane: slice) -> Array:
+            total = len(basis)
+            for (values, rows, columns), n in zip(self.pieces[lane], self.counts[lane]):
+                there = sparse_product(values.conj(), columns, rows, basis, n)
+                total = sparse_product(values, rows, columns, there, total)
+            return total
+
+        lanes = self.room.lanes(len(self.pieces), *basis.shape) if self.pieces else []
+        total = sum(in_parallel(add_up, lanes), self.diagonal[:, None] * basis)
         if self.low_rank is not None:
             total = total + self.low_rank[0] @ (self.low_rank[1] @ basis)
         return total
@@ -71,7 +86,7 @@ def _of_entries(
     pieces = [(values[run], rows[run], columns[run] - columns[run][0]) for run in runs]
     counts = tuple(int(piece[2][-1]) + 1 for piece in pieces)
     placed = [tuple(adopt(part, data.like) for part in piece) for piece in pieces]
-    return Gram(placed, counts, diagonal)
+    return Gram(placed, counts, diagonal, data.room)
 
 
 @compiled("mode")

@@ -1,0 +1,54 @@
+"""The kernels on lists of entries use BLAS's threads, which change no result."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_limits
+
+from tensorly_rcp import randomized_parafac
+from tensorly_rcp._backend import in_parallel, threads
+from tensorly_rcp._operands.sparse.tensor import Room
+from tests.helpers import assert_same_factors, planted, random_mask
+from tests.sparse.containers import as_sparse
+
+
+def workers():
+    barrier = threading.Barrier(2)
+
+    def meet(_):
+        if threading.current_thread().name.startswith("ThreadPool"):
+            barrier.wait(10)
+        return threading.get_ident()
+
+    return len(set(in_parallel(meet, range(4))))
+
+
+def test_the_callers_limit_holds_and_a_worker_starts_none():
+    for count in (1, 2):
+        with threadpool_limits(count, "blas"):
+            assert workers() == count
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1, "other") as pool:
+        assert pool.submit(workers).result() == 1
+        task = dask.delayed(threads._allowed)()
+        assert task.compute(scheduler="threads") == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "poisson"}, {"mask": True}], ids=str)
+def test_any_number_of_threads_gives_the_same_model(options, monkeypatch):
+    shape = (90, 80, 70)
+    stored = random_mask(shape, 0.7)
+    tensor = as_sparse(stored * (1 + planted(shape, positive=True)[0].round()))
+    assert len(Room(8000, 2**24).lanes(tensor.nnz // 8000, 90, 3)) == 4
+    if "mask" in options:
+        options = {"mask": as_sparse(stored)}
+    models = []
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "_allowed", lambda count=count: count)
+        models.append(
+            randomized_parafac(tensor, 3, n_iter_max=4, random_state=0, **options)
+        )
+    assert_same_factors(*models)
+    assert np.isfinite(models[0].report.relative_error)
