@@ -6,15 +6,29 @@ import tensorly as tl
 
 from tensorly_rcp._operands.dense.tensor import Dense
 from tensorly_rcp._operands.observed.dense import Masked
+from tensorly_rcp._operands.observed.rows import WeightedRows
+from tensorly_rcp._operands.observed.sparse import SparseMasked
 from tensorly_rcp._operands.observed.weighted import Weighted, WeightedBlocks
+from tensorly_rcp._operands.sparse.tensor import Room
 from tests.helpers import full, planted, random_mask
 
 SHAPE = (5, 4, 6, 3)
 
 
+def listed(masked, density):
+    values, weights = masked.values.tensor(), masked.observed.tensor()
+    coords = np.nonzero(weights)
+    known = values[coords], weights[coords].astype(float)
+    return Weighted.of(SparseMasked.of(coords, *known, SHAPE, Room(50, 10**6)), density)
+
+
+def sorted_rows(masked, density):
+    return WeightedRows.sorted(listed(masked, density).entries, 3, density, 1.0)
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("graded", [False, True])
-@pytest.mark.parametrize("make", [Weighted.of, WeightedBlocks])
+@pytest.mark.parametrize("make", [Weighted.of, WeightedBlocks, listed, sorted_rows])
 def test_equations_energy_and_residual(make, graded, dtype):
     tensor, weights = planted(SHAPE, 4, 0.5, dtype=dtype)[0], random_mask(SHAPE)
     if graded:
@@ -25,7 +39,13 @@ def test_equations_energy_and_residual(make, graded, dtype):
     assert operand.energy == pytest.approx(np.sum(weights * abs(tensor) ** 2))
     expected = np.sum(weights * abs(tensor - full(model)) ** 2)
     assert operand.residual(rows) == pytest.approx(expected)
-    for mode, product, grams in operand.equations(rows, range(4)):
+    variances = {1: np.random.default_rng(2).random(rows[1].shape)}
+    for mode, product, grams, squares in operand.moments(rows, range(4), variances):
+        moments = [(abs(f) ** 2 + variances.get(m, 0)).T for m, f in enumerate(rows)]
+        expected = tl.unfold(weights, mode) @ tl.tenalg.khatri_rao(
+            moments, skip_matrix=mode
+        )
+        np.testing.assert_allclose(squares.T, expected)
         design = tl.tenalg.khatri_rao([f.T for f in rows], skip_matrix=mode)
         w, x = tl.unfold(weights, mode), tl.unfold(tensor, mode)
         np.testing.assert_allclose(product.T, (w * x) @ design.conj())

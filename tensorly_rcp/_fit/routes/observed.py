@@ -15,7 +15,7 @@ from ..._linalg import Factors, constant
 from ..._operands.base import Operand
 from ..._operands.dense.compressed import Compressed, lift
 from ..._operands.observed.census import Census, survey
-from ..._operands.observed.weighted import weighted
+from ..._operands.observed.choice import weighted
 from ..._solvers import deflation, terms
 from ..._solvers.constraints import loosened
 from ..._solvers.loop import Iterate

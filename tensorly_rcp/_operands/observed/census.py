@@ -40,7 +40,7 @@ class Census(NamedTuple):
     plain_energy: float
     #: For each mode with empty slices, whether each slice has any weight.
     slices: dict[int, np.ndarray]
-    #: For each mode asked about along which the weights never change, one slice of them.
+    #: One slice of the weights, for each mode asked about along which they are equal.
     slabs: dict[int, np.ndarray]
 
 

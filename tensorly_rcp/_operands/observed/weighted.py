@@ -20,8 +20,6 @@ from ..._linalg import Factors, conj, constant
 from ..base import Equations, Operand
 from ..blocks import Blocked, Shares, Window, restrict, whole
 from ..dense.tensor import Dense, squarest_split
-from ..streamed.tensor import Streamed
-from .census import Census
 from .dense import Masked
 from .sparse import SparseMasked
 
@@ -29,11 +27,8 @@ from .sparse import SparseMasked
 Variances: TypeAlias = dict[int, Array]
 Moments: TypeAlias = tuple[int, Array, Array, Array]
 
-# All pairs meet the whole tensor at once while their partial products are few, or no
-# more than this many times the tensor's size.
-_PARTIALS, _FEW = 4, 2**24
 # Stacks of Gram matrices that are alive at once during an update.
-_STACKS = 6
+STACKS = 6
 
 
 @functools.lru_cache(maxsize=16)
@@ -184,7 +179,7 @@ class WeightedBlocks(Exact):
         self, factors: Factors, modes: Sequence[int], variances: Variances
     ) -> Iterator[Moments]:
         rank = len(factors[0])
-        step = max(int(min(self.room / (_STACKS * rank**2), max(self.shape))), 1)
+        step = max(int(min(self.room / (STACKS * rank**2), max(self.shape))), 1)
         for mode in modes:
             for start in range(0, self.shape[mode], step):
                 rows = slice(start, min(start + step, self.shape[mode]))
@@ -203,24 +198,6 @@ class WeightedBlocks(Exact):
 def exact_cost(data: Operand, rank: float) -> float:
     """Multiplications in the equations of all rows: one product per pair of terms."""
     return data.cost(rank * (rank + 5) / 2)
-
-
-def weighted(data: Operand, census: Census, rank: int) -> Operand:
-    """The operand for exact sweeps of up to `rank` terms over incomplete data."""
-    assert isinstance(data, Blocked)
-    known = census.density, census.observed
-    if isinstance(data, SparseMasked):
-        return Weighted.of(data, *known)
-    if isinstance(data, Masked):
-        _, rows, columns = squarest_split(tuple(data.like.shape))
-        partials = rank * (rank + 3) // 2 * (rows + columns)
-        if partials < max(_PARTIALS * data.size, _FEW):
-            return Weighted.of(data, *known)
-    if not isinstance(data, Streamed) or data.is_sparse:
-        return WeightedBlocks(data, *known)
-    # The budget always holds a compression's bases, which are not alive in a sweep.
-    room = max(data.spare // 2, _STACKS * rank * sum(data.shape))
-    return WeightedBlocks(data, *known, room)
 
 
 def _equation_shares(

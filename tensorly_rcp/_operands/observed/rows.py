@@ -1,0 +1,137 @@
+"""A list of observed entries, sorted once for each mode into that mode's rows.
+
+A row's Gram matrix is then one matrix product over its entries. So that one call serves
+many rows, they are cut into segments of equal length, padded with weights of zero.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ..._backend import (
+    Array,
+    adopt,
+    contiguous,
+    in_parallel,
+    sparse_product,
+    take_rows,
+    traceable,
+)
+from ..._linalg import Factors
+from ..sparse import indexing
+from .sparse import SparseMasked
+from .weighted import Moments, Variances, Weighted
+
+# Longer segments make a product no quicker.
+_LONGEST = 64
+
+
+class Segments(NamedTuple):
+    """One piece of the work. The first three have a row per segment."""
+
+    #: Per other mode, the entries' indices.
+    others: list[Array]
+    weights: Array
+    weighted: Array
+    #: Each segment's place among `rows`, which are those of the factor that it serves.
+    places: Array
+    rows: Array
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class WeightedRows(Weighted):
+    #: Per mode, its pieces.
+    pieces: list[list[Segments]] = field(default_factory=list)
+
+    @staticmethod
+    def suits(entries: SparseMasked) -> bool:
+        """Whether there is room for the sorted copies."""
+        order = len(entries.shape)
+        return 0.75 * order * (order + 3) * entries.stored <= entries.values.room.spare
+
+    @classmethod
+    def sorted(
+        cls, entries: SparseMasked, rank: int, density: float, seen: float
+    ) -> "WeightedRows":
+        coords, weights = entries.weights.entries()
+        weighted = entries.weighted.entries()[1]
+        # The pieces were cut for products with every pair of terms.
+        most = entries.values.room.piece * (rank + 1) // 4 + 1
+        pieces = [
+            _segments(coords, mode, weights, weighted, most, entries.like)
+            for mode in range(len(coords))
+        ]
+        return cls(entries, entries.weights, entries.weighted, density, seen, pieces)
+
+    def moments(
+        self, factors: Factors, modes: Sequence[int], variances: Variances
+    ) -> Iterator[Moments]:
+        def rows_of(mode: int) -> tuple[Array, Array]:
+            factor = factors[mode]
+            squares = factor * factor.conj() + variances.get(mode, 0.0)
+            return contiguous(factor.T), contiguous(squares.T)
+
+        rank, rows = len(factors[0]), list(map(rows_of, range(len(factors))))
+        for mode in modes:
+            work = functools.partial(_sums, rows[:mode] + rows[mode + 1 :])
+            pieces, total = self.pieces[mode], self.shape[mode]
+            for piece, sums in zip(pieces, in_parallel(work, pieces)):
+                total = sparse_product(None, piece.rows, None, sums, total)
+            total = tl.reshape(total, (-1, rank + 2, rank))
+            yield mode, total[:, -2].T, total[:, :-2], total[:, -1].T.real
+            rows[mode] = rows_of(mode)
+
+
+def _sums(rows: list[tuple[Array, Array]], piece: Segments) -> Array:
+    """Per row of the piece: its Gram matrix, its product and its squares, in a line."""
+
+    def gathered(kind: int) -> Array:
+        parts = (take_rows(r[kind], i.reshape(-1)) for r, i in zip(rows, piece.others))
+        product = next(parts)
+        for part in parts:
+            product *= part
+        return product.reshape(*piece.weights.shape, -1)
+
+    terms, weights = gathered(0), piece.weights[:, None, :]
+    sums = [
+        tl.transpose(terms.conj() * piece.weights[:, :, None], (0, 2, 1)) @ terms,
+        piece.weighted[:, None, :] @ terms.conj(),
+        weights @ gathered(1),
+    ]
+    lines = tl.concatenate(sums, axis=1).reshape(len(terms), -1)
+    return sparse_product(None, piece.places, None, lines, len(piece.rows))
+
+
+def _segments(
+    coords: indexing.Coords,
+    mode: int,
+    weights: np.ndarray,
+    weighted: np.ndarray,
+    most: int,
+    like: Array,
+) -> list[Segments]:
+    order = indexing.sorting(coords[mode].astype(np.int64))
+    rows, counts = np.unique(coords[mode], return_counts=True)
+    length = int(min(np.ceil(counts.mean() / 2), _LONGEST))
+    numbers = -(-counts // length)
+    padding = numbers * length - counts
+    slots = np.arange(len(weights)) + np.repeat(np.cumsum(padding) - padding, counts)
+
+    def padded(values: np.ndarray) -> np.ndarray:
+        table = np.zeros(numbers.sum() * length, values.dtype)
+        table[slots] = values[order]
+        return table.reshape(-1, length)
+
+    tables = list(map(padded, [*coords[:mode], *coords[mode + 1 :], weights, weighted]))
+    owners, pieces = np.repeat(rows, numbers), []
+    for part in indexing.even_parts(len(owners), -(-most // length)):
+        own, places = np.unique(owners[part], return_inverse=True)
+        arrays = [*(table[part] for table in tables), places.astype(own.dtype), own]
+        placed = [adopt(array, like) for array in arrays]
+        pieces.append(Segments(placed[:-4], *placed[-4:]))
+    return pieces
