@@ -82,7 +82,7 @@ class Source:
             return _compressed_operand(self.tensor, self.dtype)
         data = self._data
         if self.is_sparse:
-            return self._sparse(data, needs, verbose)
+            return self._sparse(data, needs, verbose, once)
         sparse.check_zeros_can_be_read(data)
         # The dense blocks of a sparse tensor are not in memory either.
         default = None if self.tensor.in_memory else memory.DEFAULT_BUDGET
@@ -99,13 +99,13 @@ class Source:
         return in_safe_range(data.read(whole(self.shape)))
 
     def _sparse(
-        self, data: Observations, needs: memory.Needs, verbose: bool
+        self, data: Observations, needs: memory.Needs, verbose: bool, once: bool
     ) -> Operand:
         if self.tensor.in_tasks:
             from .loading.sparse_chunks import on_cluster
 
             budget = self.budget or memory.DEFAULT_BUDGET
-            return on_cluster(data, self.backend, needs, budget, verbose)
+            return on_cluster(data, self.backend, needs, budget, verbose, once)
         return sparse.load(data, needs, self.budget, self.tensor.like)
 
     def _streamed(

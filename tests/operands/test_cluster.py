@@ -1,6 +1,7 @@
 """Dask: what a pass costs, and a real cluster on loopback."""
 
 import os
+import pickle
 import signal
 import tracemalloc
 
@@ -21,6 +22,7 @@ from tests.helpers import (
     planted,
     random_mask,
 )
+from tests.sparse.containers import as_sparse
 
 
 def local_cluster(workers):
@@ -122,3 +124,36 @@ def test_a_mask_beside_a_dask_tensor_is_not_made_whole(tmp_path, shape):
         tracemalloc.stop()
     np.testing.assert_allclose(scores, 1)
     assert peak < lazy.size * 0.75
+
+
+def test_a_mask_travels_once(monkeypatch):
+    (tensor, truth), mask = planted(noise=0.1), random_mask()
+    lazy, sizes = dask.array.from_array(tensor, (12, -1, -1)), []
+    run = DaskStreamed._run
+
+    def measured(self, job, chunks, label):
+        sizes.append(len(pickle.dumps(chunks)))
+        return run(self, job, chunks, label)
+
+    monkeypatch.setattr(DaskStreamed, "_run", measured)
+    options = {"mask": mask, "init": truth, "n_iter_max": 2}
+    with local_cluster(1) as cluster, Client(cluster):
+        cp = randomized_parafac(lazy, RANK, **options)
+    assert len(sizes) > 3 and max(sizes) < mask.nbytes / 10
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))
+
+
+@pytest.mark.parametrize(("budget", "kept"), [(None, True), ("400kB", False)])
+def test_sparse_chunks_are_sorted_once_if_they_fit(budget, kept):
+    (tensor, truth), reads = planted(noise=0.1), []
+
+    def read(block):
+        reads.append(block.shape)
+        return as_sparse(block, "pydata")
+
+    chunks = dask.array.from_array(tensor, (12, -1, -1))
+    lazy = chunks.map_blocks(read, meta=as_sparse(tensor[:1], "pydata"))
+    options = {"init": truth, "n_iter_max": 3, "tol": 0, "max_memory": budget}
+    cp = randomized_parafac(lazy, RANK, **options)
+    assert (len(reads) == 2 * 2) == kept
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp))

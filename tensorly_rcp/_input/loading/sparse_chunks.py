@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -36,13 +36,20 @@ class SparseReader(Reader):
     ) -> Totals:
         totals, window = Totals(first), shifted(whole(part.shape), origin)
         with use(self.backend), np.errstate(all="ignore"):
+            if not isinstance(part, Operand):
+                part = self.sorted(part, origin, totals)
+            totals.add(kernel(self.as_seen(part, window, totals), window))
+        return totals
+
+    def sorted(
+        self, part: Any, origin: Sequence[int], totals: Totals | None = None
+    ) -> Operand:
+        with use(self.backend), np.errstate(all="ignore"):
             entries = sparse.observations(part, origin)
-            if self.scale is None:
+            if totals and self.scale is None:
                 totals.norm = peak_norm(entries[1])
             room = sparse.room_for(part.shape, 0, self.needs, self.numbers)
-            block = sparse.operand_of(*entries, part.shape, self.scale or 1, room, None)
-            totals.add(kernel(self.as_seen(block, window, totals), window))
-        return totals
+            return sparse.operand_of(*entries, part.shape, self.scale or 1, room, None)
 
 
 class SparseChunks(DaskStreamed):
@@ -59,7 +66,12 @@ def _count(block: Operand, window: Window) -> Shares:
 
 
 def on_cluster(
-    data: Observations, backend: str, needs: memory.Needs, budget: int, verbose: bool
+    data: Observations,
+    backend: str,
+    needs: memory.Needs,
+    budget: int,
+    verbose: bool,
+    once: bool,
 ) -> SparseChunks:
     wide = np.result_type(data.dtype, float)
     memory.check_budget(needs, budget, wide.itemsize)
@@ -72,5 +84,12 @@ def on_cluster(
         needs=needs,
         numbers=(budget - needs.resident) // wide.itemsize,
     )
-    # The size of a sparse chunk is unknown until it is read, so none is kept.
-    return SparseChunks(data, reader, verbose, *split(data, keep=False))
+    chunks = SparseChunks(data, reader, verbose, *split(data, keep=False))
+    if once:
+        return chunks
+    # The chunks' sizes are unknown until a pass has counted their entries.
+    order, gaps = len(data.shape), reader.gaps
+    held = memory.with_entries(needs, chunks.stored, order, wide.itemsize, gaps)
+    if held.total(wide.itemsize) <= budget:
+        chunks.keep(cast(SparseReader, chunks.reader).sorted)
+    return chunks

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import dask
+import dask.array
 import numpy as np
 from dask.delayed import Delayed
 
@@ -38,6 +39,22 @@ class DaskStreamed(Streamed):
     ) -> None:
         super().__init__(source, reader, verbose)
         self._graph, self._chunks = graph, chunks
+        if _active_client():
+            # A chunk's part of a mask is in its opener, and should travel only once.
+            keys, sent = _persisted({}, [(partial(_identity, c.open),) for c in chunks])
+            self._graph = graph | sent
+            pairs = zip(keys, chunks)
+            self._chunks = [Chunk(c.window, (k, *c.keys), _call) for k, c in pairs]
+
+    def keep(self, job: Callable[..., Any]) -> None:
+        """From now on, have passes visit what `job` makes of each chunk."""
+        tasks = [
+            (partial(_visit, chunk.open, chunk.window), job, *chunk.keys)
+            for chunk in self._chunks
+        ]
+        keys, self._graph = _persisted(self._graph, tasks)
+        pairs = zip(keys, self._chunks)
+        self._chunks = [Chunk(chunk.window, (key,), _identity) for key, chunk in pairs]
 
     def _pass(self, kernel: Kernel, label: str, first: np.ndarray | None) -> Totals:
         totals = Totals(first)
@@ -111,8 +128,23 @@ class DaskStreamed(Streamed):
         return True
 
 
-def _identity(job: Callable[..., Totals]) -> Callable[..., Totals]:
-    return job
+def _persisted(graph: dict, tasks: list[tuple]) -> tuple[list[Any], dict]:
+    """Run `tasks`. Return their keys, and a graph in which the workers hold those."""
+    name = f"kept-{uuid.uuid4().hex}"
+    keys = [(name, index) for index in range(len(tasks))]
+    # An array only for the sake of its persist, which takes the whole graph at once.
+    whole = dask.array.Array(
+        graph | dict(zip(keys, tasks)), name, ((1,) * len(keys),), dtype=object
+    )
+    return keys, dict(whole.persist(optimize_graph=False).dask)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
 
 
 def _visit(
