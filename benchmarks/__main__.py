@@ -8,8 +8,11 @@ import numpy as np
 from benchmarks import (
     backends,
     comparison,
+    constraints,
     features,
+    hidden,
     limits,
+    losses,
     missing,
     networks,
     recovery,
@@ -23,7 +26,10 @@ PARTS = {
     "limits": limits,
     "recovery": recovery,
     "missing": missing,
+    "hidden": hidden,
     "features": features,
+    "constraints": constraints,
+    "losses": losses,
     "networks": networks,
 }
 
@@ -37,7 +43,9 @@ def own_tensor(path: Path, rank: int, held_out: float | None) -> str:
         )
     case = Case(path.name, rank, lambda: np.ascontiguousarray(tensor, float))
     if held_out is not None or np.isnan(tensor).any():
-        return missing.comparison([missing.held_out(case, held_out or 0.1)], seeds=3)
+        share = held_out or 0.1
+        speed = missing.comparison([missing.held_out(case, share)], seeds=3)
+        return f"{speed}\n\n{hidden.of_case(case, share)}"
     results = [comparison.compare(case, seeds=3)]
     cells = comparison.per_case(results, lambda result, name: result.medians[name])
     return f"{comparison.summary(results)}\n\n{cells}"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
+from scipy.ndimage import gaussian_filter
 from tensorly.datasets import load_IL2data, load_kinetic
 from tensorly.decomposition import parafac
 
@@ -61,6 +62,50 @@ def _fluorescence() -> Split:
     return Split("Synthetic fluorescence, scatter hidden", 4, tensor, mask, ~mask)
 
 
+def _ocean() -> Split:
+    """Fields over time, with the same 30% of land hidden in each."""
+    height = gaussian_filter(np.random.default_rng(4003).normal(size=(160, 150)), 12)
+    tensor = planted((200, 160, 150), 10)
+    sea = np.broadcast_to(height < np.quantile(height, 0.7), tensor.shape)
+    return Split("Synthetic 200×160×150, land hidden", 10, tensor, sea, ~sea)
+
+
+class _Counted:
+    """A source that counts the entries that are read."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array, self.shape, self.dtype, self.read = (
+            array,
+            array.shape,
+            array.dtype,
+            0,
+        )
+
+    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
+        self.read += self.array[window].size
+        return self.array[window]
+
+
+def shared_mask(split: Split, seeds: int) -> str:
+    def fit(tensor: object, mask: object, seed: int, **options: object) -> object:
+        return randomized_parafac(
+            tensor, split.rank, mask=mask, random_state=seed, **options
+        )
+
+    masks = {"complete": None, "masked": split.observed}
+    fits = {name: partial(fit, split.tensor, mask) for name, mask in masks.items()}
+    error = partial(relative_error, split.tensor)
+    complete, masked = side_by_side(fits, error, seeds).values()
+    source = _Counted(split.tensor)
+    fit(source, split.observed, 0, max_memory="20MB")
+    return (
+        f"Under the land mask a fit takes {masked}, which is "
+        f"{times(masked.seconds / complete.seconds)} the time on complete data "
+        f'({complete}); these errors are over all entries. With `max_memory="20MB"` '
+        f"it reads its source {source.read / split.tensor.size:.1f} times."
+    )
+
+
 def _positive() -> np.ndarray:
     rng = np.random.default_rng(4002)
     factors = [rng.random((length, 4)) for length in (150, 130, 120)]
@@ -72,9 +117,8 @@ def _planted(shape: tuple[int, ...], hidden: float) -> Split:
     return held_out(Case(title, 5, partial(planted, shape, 5)), hidden)
 
 
-def _fit(method: Callable, split: Split, seed: int) -> object:
-    mask = split.observed
-    return method(split.tensor * mask, split.rank, mask=mask, random_state=seed)
+def _fit(method: Callable, zeroed: np.ndarray, split: Split, seed: int) -> object:
+    return method(zeroed, split.rank, mask=split.observed, random_state=seed)
 
 
 def comparison(splits: list[Split], seeds: int) -> str:
@@ -83,7 +127,8 @@ def comparison(splits: list[Split], seeds: int) -> str:
         # The random start spares parafac its dear SVD start on the large tensors.
         theirs = partial(parafac, init="random" if split.tensor.size > 2e6 else "svd")
         methods = {"ours": randomized_parafac, "parafac": theirs}
-        fits = {name: partial(_fit, method, split) for name, method in methods.items()}
+        zeroed = split.tensor * split.observed
+        fits = {name: partial(_fit, m, zeroed, split) for name, m in methods.items()}
         error = partial(relative_error, split.tensor, where=split.scored)
         repeats = seeds if split.tensor.size < 5e5 else 1
         ours, base = side_by_side(fits, error, repeats).values()
@@ -146,12 +191,14 @@ def run(output: Output, quick: bool) -> None:
         splits += [
             held_out(Case("Indian Pines", 20, CASES["pines"].build), 0.3),
             _fluorescence(),
+            _ocean(),
             _planted((100, 100, 100), 0.9),
             _planted((170, 120, 110), 0.97),
             _planted((150, 150, 150), 0.99),
             held_out(Case("Synthetic positive 150×130×120", 4, _positive), 0.98),
         ]
     output.section("missing", comparison(splits, 1 if quick else 5))
+    output.section("shared", shared_mask(_ocean(), 1 if quick else 5))
     counts = {"entries": 34, "fibres": 33, "bands": 33}
     rows = [
         (
