@@ -119,7 +119,8 @@ def randomized_parafac(
         The most nonzero entries in a factor. The second also gives it a norm of 1.
     soft_sparsity, simplex : float, list or dict, optional
         The most that a column's absolute values sum to; or the sum of each column,
-        which is then non-negative.
+        which is then non-negative. Like `normalize` and `normalized_sparsity` they
+        set a factor's scale, and so exclude `normalize_factors` and `l2_reg`.
     fixed_modes : list of int, optional
         Modes whose factors are taken from `init` and returned unchanged. The other
         modes of `tensor` may then have new lengths.
@@ -127,9 +128,11 @@ def randomized_parafac(
         Add this times the factors' squared entries to the squared error.
     stabilize : bool, default True
         Keep components from growing and cancelling each other where that buys next
-        to no error. False gives plain least squares.
+        to no error. With a mask, also learn a prior that keeps a generous rank from
+        overfitting. False gives plain least squares.
     normalize_factors : bool, default False
-        Return unit columns and their weights. Otherwise the weights are all 1.
+        Return unit columns and their weights. Otherwise the weights are all 1, unless
+        constraints set the scale of every free factor.
     random_state : int, RandomState or Generator, optional
         Seeds every random draw. NumPy's global state is neither read nor changed.
     verbose : bool, default False

@@ -16,6 +16,11 @@ def examples(text):
     return re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
 
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
 @pytest.mark.parametrize(
     "name", [n for n, (_, text) in PAGES.items() if examples(text)]
 )
@@ -29,5 +34,7 @@ def test_examples_run(name, tmp_path, monkeypatch):
 
 def test_links_lead_somewhere():
     for page, text in PAGES.values():
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for path, part in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", text):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name} links to {path}"
+            assert not part or part in anchors(target), f"{page.name}: {path}#{part}"
