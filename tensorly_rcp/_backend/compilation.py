@@ -69,8 +69,9 @@ def repeat(count: int, body: Callable[[Any, T], T], state: T) -> T:
     return functools.reduce(lambda state, i: body(i, state), range(count), state)
 
 
-def transpose_result(product: Array) -> Array:
-    """Transpose a product, without JAX transposing its large operands instead."""
-    if tl.get_backend() == "jax":
-        product = specifics("jax").lax.optimization_barrier(product)
-    return tl.transpose(product)
+def against_rows(thin: Array, matrix: Array) -> Array:
+    """``thin @ matrix.T``, in the order that is quickest for a large `matrix`."""
+    if tl.get_backend() != "jax":
+        return thin @ matrix.T
+    # JAX would copy the matrix to transpose it.
+    return specifics("jax").lax.optimization_barrier(matrix @ thin.T).T

@@ -12,6 +12,7 @@ import tensorly as tl
 
 from ..._backend import (
     Array,
+    against_rows,
     cast,
     compiled,
     contiguous,
@@ -19,7 +20,6 @@ from ..._backend import (
     squared_norm,
     storage_order,
     traceable,
-    transpose_result,
 )
 from ..._linalg import Factors, adjoint, conj, double, khatri_rao
 from ..blocks import Blocked, Kernel, Totals, Window, block_shape, windows
@@ -122,6 +122,14 @@ class Dense(InMemory):
         shape[self.axes.index(mode)] = matrix.shape[0]
         return Dense(tl.reshape(product, shape), self.axes)
 
+    def shortened(self, matrix: Array, mode: int) -> "Dense":
+        """The same product, quicker where it may be stored in another order."""
+        if mode != self.axes[-1]:
+            return self.multiply(matrix, mode)
+        *others, length = self.array.shape
+        product = against_rows(self._narrow(matrix), self.array.reshape(-1, length))
+        return Dense(product.reshape(-1, *others), (mode, *self.axes[:-1]))
+
     def multiply_all(self, matrices: Sequence[Array | None]) -> "Dense":
         """Mode products, ordered to keep the intermediate tensors small."""
         growth = {
@@ -159,13 +167,7 @@ class Dense(InMemory):
             if mode not in side:
                 side, far = (left, right) if mode in left else (right, left)
                 rows = _vectors(factors, far, narrow)
-                if side is right:
-                    partial = rows @ matrix
-                elif len(side) == 1:
-                    # The same product, but BLAS is quicker with the data first.
-                    partial = transpose_result(matrix @ rows.T)
-                else:
-                    partial = rows @ matrix.T
+                partial = rows @ matrix if side is right else against_rows(rows, matrix)
                 del rows
             product = contract_rows(partial, side, factors, mode, narrow)
             yield mode, double(product) if narrow else product
