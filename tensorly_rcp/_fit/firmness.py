@@ -16,9 +16,7 @@ def settled(judge: Judge, run: Run, finding: Finding, limit: int) -> tuple[Judge
     if finding.salience < policy.FAINT and judge.route.data.kind is not Kind.OBSERVED:
         # Cancellation that is really in the data leaves nothing but noise.
         free = replace(judge, firmness=0.0)
-        trial = free.solve(run.best.factors, limit)
-        better = trial.best.loss < run.best.loss * (1 - judge.resolution)
-        if better and diagnose(free, trial).salience < 1:
+        if trial := _down_to_noise(free, run, limit):
             return free, trial
     cost = policy.TAMING_COST
     if finding.salience < policy.FAINT:
@@ -34,3 +32,14 @@ def settled(judge: Judge, run: Run, finding: Finding, limit: int) -> tuple[Judge
         if run.best.cancellation <= policy.TAME_CANCELLATION:
             break
     return judge, run
+
+
+def _down_to_noise(free: Judge, run: Run, limit: int) -> Run | None:
+    """Solve on while that is significantly better. Terms that cancel move slowly."""
+    for _ in range(policy.MOST_REPAIRS):
+        before, run = run, free.solve(run.best.factors, limit)
+        if run.best.loss >= before.best.loss * (1 - free.resolution):
+            return None
+        if diagnose(free, run).salience < 1:
+            return run
+    return None
