@@ -55,12 +55,19 @@ class Judge:
         options = self.options
         if options.tol is not None:
             return stopping.on_change(options.tol)
-        rate = policy.worthwhile(self.route.solver.operand.cost(options.rank))
-        floor = 0.0
+        operand, floor = self.route.solver.operand, 0.0
+        rate = policy.worthwhile(operand.cost(options.rank))
         if any(options.constraints) or options.method.update is bcd.update:
             # Such small steps would take hundreds of sweeps to fit the rounding.
             rate, floor = rate / policy.COORDINATE_PACE, options.exact_error
-        stop = options.method.stop or stopping.on_plateau(min(rate, self.resolution))
+        rate = min(rate, self.resolution)
+        noise = policy.NEAR_NOISE * operand.relative(operand.lost)
+
+        def plateau(run: Run) -> bool:
+            patience = policy.PATIENCE if run.best.error < noise else 1
+            return stopping.has_levelled(run, rate / patience)
+
+        stop = options.method.stop or plateau
         return lambda run: run.best.loss < floor or stop(run)
 
     def objective(self, run: Run) -> float:

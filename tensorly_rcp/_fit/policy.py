@@ -40,6 +40,9 @@ CHEAP_SWEEP = 3e4
 DEAR_GAIN = 1.5e-3
 #: A gain of this part of the share is always worth a sweep.
 RESOLVED = 1 / 8
+#: Within this factor of what compression lost, the error is nearly all noise. Small
+#: gains are then large changes to the factors, so a run is so many times more patient.
+NEAR_NOISE, PATIENCE = 1.05, 8
 #: An iteration of coordinate descent is this many times smaller than one of ALS.
 COORDINATE_PACE = 8
 

@@ -50,6 +50,8 @@ class Operand(ABC):
     density: float = 1.0
     #: The share of entries that, equally weighted, would tell as much.
     seen: float = 1.0
+    #: The energy that compression has put out of any model's reach.
+    lost: float = 0.0
 
     @property
     @abstractmethod

@@ -25,22 +25,22 @@ def on_gain(least: float) -> Stop:
 
 
 def on_plateau(rate: float) -> Stop:
-    """Stop once the second half of the run has gained less than `rate` per iteration.
+    return lambda run: has_levelled(run, rate)
+
+
+def has_levelled(run: Run, rate: float) -> bool:
+    """Whether the second half of the run has gained less than `rate` per iteration.
 
     Unlike a test on one iteration, this outlasts a slow stretch that is short
     compared with the run, and ends a crawl that could go on for ever.
     """
-
-    def stop(run: Run) -> bool:
-        gains, half = run.gains, len(run.gains) // 2
-        if run.best.loss < EXACT or gains[-1] < rate / _STALL:
-            return True
-        flat = len(gains) >= _SHORTEST_PLATEAU and sum(gains[-half:]) < half * rate
-        # Gains grow again as a run leaves a saddle.
-        span = max(half // 2, 2)
-        return flat and sum(gains[-span:]) <= sum(gains[-2 * span : -span])
-
-    return stop
+    gains, half = run.gains, len(run.gains) // 2
+    if run.best.loss < EXACT or gains[-1] < rate / _STALL:
+        return True
+    flat = len(gains) >= _SHORTEST_PLATEAU and sum(gains[-half:]) < half * rate
+    # Gains grow again as a run leaves a saddle.
+    span = max(half // 2, 2)
+    return flat and sum(gains[-span:]) <= sum(gains[-2 * span : -span])
 
 
 def on_diminishing_return(worthwhile: float, projected: bool, dear: bool) -> Stop:

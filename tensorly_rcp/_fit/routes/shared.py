@@ -39,7 +39,7 @@ class SharedMask(Observed):
         weights = constant(census.slabs[mode], data.like)
         slab, weighted = Dense.of(weights, data.axes), times_weights(data)
         bare, known = (None,) * len(data.shape), (census.density, census.observed)
-        whole = SharedWeights(weighted, slab, mode, data, bare, 0, data.energy, *known)
+        whole = SharedWeights(weighted, slab, mode, data.energy, data, bare, 0, *known)
         compression = compress_alone(weighted, options.plan, mode, rng)
         held = compression.approximation
         small = replace(

@@ -32,12 +32,12 @@ class SharedWeights(Exact):
     #: The weights, with a length of 1 along `mode`.
     slab: Dense
     mode: int = field(metadata={"static": True})
+    #: The weighted energy of the data.
+    total: float
     #: What errors are summed on: the data, or its core, with its bases and their loss.
     entries: Blocked
     bases: Bases
     lost: float
-    #: The weighted energy of the data.
-    total: float
     density: float
     seen: float
 
