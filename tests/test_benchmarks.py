@@ -50,5 +50,6 @@ def test_a_users_own_tensor(tmp_path, capsys, monkeypatch, gaps):
     np.save(tmp_path / "data.npy", tensor)
     main(["--file", str(tmp_path / "data.npy"), "--rank", "2"])
     rows = [row for row in capsys.readouterr().out.splitlines() if row[:6] == "| data"]
+    rows = rows[:1] if gaps else rows
     ours = float(re.search(r"s, ([\d.]+) \(", rows[-1])[1])
     assert ours == pytest.approx(floor, rel=0.25) and ("hidden" in rows[-1]) == gaps

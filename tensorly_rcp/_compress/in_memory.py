@@ -41,7 +41,7 @@ def compress_in_turn(data: Dense, plan: Plan, rng: np.random.Generator) -> Compr
         bases[mode], core = _compress_mode(plan, rng, data.size, core, mode)
         if head_start is None:
             head_start = HeadStart(data, Compressed(core, tuple(bases), 0.0), mode)
-    core = core.doubled()
+    core = Dense.of(core.tensor(), data.axes).doubled()
     approximation = Compressed(core, tuple(bases), data.energy - core.energy)
     return Compression(with_accurate_loss(data, approximation), head_start)
 
@@ -61,7 +61,8 @@ def _compress_mode(
         if may_copy and _prefers_gram(length, columns, width):
             test = constant(rng.standard_normal((width, length)), tensor.like)
             return _through_gram(tensor, test, mode)
-    steps = policy.POWER_ITERATIONS if plan.n_power_iter is None else plan.n_power_iter
+    steps = plan.n_power_iter
+    steps = policy.REFINED_POWER_ITERATIONS if steps is None else steps
     test = _test_tensor(tensor, mode, width, plan.sketch, rng)
     return _through_products(tensor, test, mode, steps)
 
@@ -117,13 +118,13 @@ def _through_products(
     tensor: Dense, test: Dense, mode: int, steps: int
 ) -> tuple[Array, Dense]:
     basis = _range(tensor, test, mode, steps)
-    return basis, tensor.multiply(adjoint(basis), mode)
+    return basis, tensor.shortened(adjoint(basis), mode)
 
 
 @compiled("mode")
 def _through_gram(tensor: Dense, test: Array, mode: int) -> tuple[Array, Dense]:
     basis = _gram_range(tensor.unfold(mode), test)
-    return basis, tensor.multiply(adjoint(basis), mode)
+    return basis, tensor.shortened(adjoint(basis), mode)
 
 
 def _from_sample(
@@ -161,9 +162,11 @@ def _through_sample(
         basis = _gram_range(tl.transpose(sample), test)
     else:
         test_matrix = Dense(tl.transpose(test), (0, 1))
-        basis = _range(Dense(sample, (0, 1)), test_matrix, 1, policy.POWER_ITERATIONS)
+        basis = _range(
+            Dense(sample, (0, 1)), test_matrix, 1, policy.REFINED_POWER_ITERATIONS
+        )
     losses = row_energies(held_out) - row_energies(tl.matmul(held_out, conj(basis)))
-    return basis, tensor.multiply(adjoint(basis), mode), losses
+    return basis, tensor.shortened(adjoint(basis), mode), losses
 
 
 def _explains(estimates: np.ndarray, lost: float) -> bool:

@@ -24,6 +24,8 @@ class Plan:
     as_is: bool = False
     #: The number of components that the core must have room for.
     rank: int = 1
+    #: Whether the sizes are only upper limits, as they are with "auto".
+    trims: bool = False
 
     @property
     def modes(self) -> list[int]:
@@ -65,8 +67,10 @@ def auto_sizes(
             most -= 1
     margins = [most] * len(shape)
     for mode in longest_first(shape, modes)[:1] if padded else ():
-        if rank + most + policy.VECTOR_WIDTH < shape[mode]:
-            margins[mode] += -(rank + most) % policy.VECTOR_WIDTH
+        width = max(rank + min(most, policy.FIRST_OVERSAMPLES), policy.FREE_WIDTH)
+        width += -width % policy.VECTOR_WIDTH
+        if width + policy.VECTOR_WIDTH < shape[mode]:
+            margins[mode] = width - rank
     return core_sizes(shape, rank, margins, modes)
 
 
@@ -113,6 +117,7 @@ def make_plan(
             sketch,
             as_is,
             rank,
+            trims=True,
         )
         needed = needs(source, plan, rank).total(source.itemsize)
         # Sparse data is mostly its entries, so a smaller core would hardly help.

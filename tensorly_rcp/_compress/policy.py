@@ -7,9 +7,15 @@ OVERSAMPLES = 10
 CORE_GROWTH = 2
 SMALL_CORE = 2**15
 LEAST_OVERSAMPLES = 2
-#: BLAS multiplies by a whole number of vector registers faster than by a few rows
-#: less, so the basis that meets the full tensor is padded to a multiple of this.
+#: The basis that meets the full tensor sets the cost, and refinement mends it first. So
+#: it gets only this margin, but at least the width at which reading is the whole cost.
+FIRST_OVERSAMPLES, FREE_WIDTH = 4, 16
+#: It is padded to a multiple of this, since BLAS multiplies by a whole number of vector
+#: registers as fast as by a few rows less.
 VECTOR_WIDTH = 8
+#: From this many multiplications in a sweep, a core is trimmed, by this part of the
+#: energy that no model of the rank can fit.
+LARGE_CORE, TRIMMED = 4e5, 0.25
 #: Up to this many entries a fit is cheap, so it takes no shortcuts.
 SMALL = 2**21
 #: With this share of entries observed, sampling hardly biases a Gram matrix.
@@ -17,16 +23,18 @@ WELL_OBSERVED = 0.5
 #: Below it eigenvalues lie close, so a basis takes this many iterations, which makes
 #: the Gram matrix the cheaper way for a mode up to this many times as long.
 SAMPLED_ITERATIONS, SAMPLED_GRAM_RATIO = 8, 40
-#: The paper's recommendation, used for "auto".
+#: The paper's recommendation, where no refinement on the data mends a basis.
 POWER_ITERATIONS = 2
+#: Where one does, a second iteration changes nothing in the end.
+REFINED_POWER_ITERATIONS = 1
 #: A basis fitted to this many fibres per basis vector loses about 1% more energy than
 #: one fitted to all of them, which the first sweep of refinement wins back.
 FIBRES_PER_VECTOR = 64
 HELD_OUT = 384
 #: A sample is not worth its risk unless it is this many times smaller than the whole.
-LEAST_SAVING = 4
+LEAST_SAVING = 2
 #: A mode up to this many times longer than its basis is cheaper through its Gram
-#: matrix than through the five products of two power iterations.
+#: matrix than through products with the data, for the same accuracy.
 GRAM_RATIO = 10
 #: Iterations on a Gram matrix cost next to nothing.
 GRAM_ITERATIONS = 4

@@ -32,6 +32,8 @@ def _values(given: Any, kind: type[Constraint], order: int) -> dict[int, float]:
     name = kind.keyword
     if name in _LISTS_OF_MODES:
         return dict.fromkeys(check.flagged_modes(given, name, order), 1.0)
+    if given is None:
+        return {}
     given = given.tolist() if isinstance(given, np.ndarray) else given
     if isinstance(given, Mapping):
         check.modes(list(given), name, order)

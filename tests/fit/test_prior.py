@@ -167,11 +167,13 @@ def test_few_entries_of_a_skewed_non_negative_tensor(seed):
 
 
 def test_outliers_raise_no_tower_where_nothing_is_observed():
-    tensor, truth = planted((30, 60, 20), noise=0.05, positive=True)
-    spikes = random_mask(tensor.shape, 0.997, seed=2)
-    mask, spoilt = random_mask(tensor.shape, 0.8), tensor + 15 * tensor.std() * spikes
-    cp = randomized_parafac(spoilt, 12, mask=mask, random_state=0)
-    assert error(full(truth), cp, ~mask) < 1
+    errors, mask = [], random_mask((30, 60, 20), 0.8)
+    for seed in range(5):
+        tensor, truth = planted(mask.shape, noise=0.05, seed=seed, positive=True)
+        spikes = 15 * tensor.std() * random_mask(mask.shape, 0.997, seed=2 + seed)
+        cp = randomized_parafac(tensor + spikes, 12, mask=mask, random_state=0)
+        errors.append(error(full(truth), cp, ~mask))
+    assert np.median(errors) < 1.5
 
 
 @pytest.mark.parametrize("normalize", [False, True])

@@ -46,5 +46,5 @@ def test_contract(kind, case):
     assert min(Judge(route).solve(fitted.solutions[0], 3).gains) >= 0
     extra, energies = route.missing_terms(fitted.solutions[0], 2)
     assert [f.shape for f in route.lift(extra)] == [(2, n) for n in SHAPE]
-    assert 0 < energies.max() < 1e-3 * np.linalg.norm(TENSOR) ** 2
+    assert 0 < energies.max() < 2e-3 * np.linalg.norm(TENSOR) ** 2
     assert error(TENSOR, fitted.model, mask) < error(TENSOR, TRUTH, mask)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..._compress import Compression, compress_operand
+from ..._compress.trimming import trimmed
 from ..._linalg import Factors
 from ..._operands.base import Operand
 from ..._operands.dense.compressed import Bases, Compressed, lift
@@ -26,7 +27,12 @@ class ThroughCore(Route):
 
     @classmethod
     def of(cls, data: Operand, options: Options, rng: np.random.Generator) -> Self:
-        return cls(data, options, compress_operand(data, options.plan, rng))
+        compression = compress_operand(data, options.plan, rng)
+        # Only refinement wins back what trimming loses.
+        if options.plan.trims and not compression.settled and options.n_refine != 0:
+            small = trimmed(compression.approximation, options.rank)
+            compression = replace(compression, approximation=small)
+        return cls(data, options, compression)
 
     def _bases(self, full_length: bool) -> Bases:
         """The bases, if whether factors are solved at `full_length` is as given."""

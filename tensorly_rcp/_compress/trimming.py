@@ -1,0 +1,38 @@
+"""Drop the directions of a large core that hold next to nothing."""
+
+import numpy as np
+
+from .._backend import Array, compiled, contiguous, to_host
+from .._operands.dense.compressed import Compressed
+from .._operands.dense.tensor import Dense
+from . import policy
+
+
+def trimmed(whole: Compressed, rank: int) -> Compressed:
+    """Cut the ends off the bases, whose strongest directions come first.
+
+    No model of this rank can fit what a mode holds beyond its first `rank` directions.
+    A part of that is all that may go, so a core of that rank loses nothing.
+    """
+    if whole.cost(rank) < policy.LARGE_CORE:
+        return whole
+    tails = [np.cumsum(to_host(e)[::-1])[::-1] for e in _slice_energies(whole.core)]
+    cut = [mode for mode, basis in enumerate(whole.bases) if basis is not None]
+    unfit = max((tails[mode][rank:].max(initial=0.0) for mode in cut), default=0.0)
+    if not whole.resolves(unfit):
+        return whole
+    sizes = list(whole.core.shape)
+    for mode in cut:
+        sizes[mode] = int((tails[mode] > policy.TRIMMED * unfit).sum())
+    # The algebraic start needs two modes as long as the rank.
+    for mode in np.argsort(sizes)[-2:]:
+        sizes[mode] = max(sizes[mode], min(rank, whole.core.shape[mode]))
+    block = whole.core.block(tuple(map(slice, sizes)))
+    core = Dense(contiguous(block.array), block.axes)
+    bases = tuple(q if q is None else q[:, :n] for q, n in zip(whole.bases, sizes))
+    return Compressed(core, bases, whole.energy - core.energy, whole.scale)
+
+
+@compiled()
+def _slice_energies(core: Dense) -> list[Array]:
+    return [core.slice_energies(mode) for mode in range(len(core.shape))]
