@@ -1,5 +1,7 @@
 """Drop the directions of a large core that hold next to nothing."""
 
+import math
+
 import numpy as np
 
 from .._backend import Array, compiled, contiguous, to_host
@@ -27,6 +29,11 @@ def trimmed(whole: Compressed, rank: int) -> Compressed:
     # The algebraic start needs two modes as long as the rank.
     for mode in np.argsort(sizes)[-2:]:
         sizes[mode] = max(sizes[mode], min(rank, whole.core.shape[mode]))
+    # Round lengths, and only for a real saving, since JAX compiles for each shape.
+    rounded = (size + -size % policy.VECTOR_WIDTH for size in sizes)
+    sizes = list(map(min, rounded, whole.core.shape))
+    if policy.LEAST_SAVING * math.prod(sizes) > whole.core.size:
+        return whole
     block = whole.core.block(tuple(map(slice, sizes)))
     core = Dense(contiguous(block.array), block.axes)
     bases = tuple(q if q is None else q[:, :n] for q, n in zip(whole.bases, sizes))
