@@ -16,6 +16,6 @@ from .arrays import (
     storage_order,
     to_host,
 )
-from .compilation import against_rows, compiled, repeat, traceable
+from .compilation import against_rows, as_stored, compiled, repeat, traceable
 from .sparse import Entries, most_pieces, native_entries, sparse_product, take_rows
 from .threads import in_parallel

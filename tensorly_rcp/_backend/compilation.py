@@ -74,4 +74,11 @@ def against_rows(thin: Array, matrix: Array) -> Array:
     if tl.get_backend() != "jax":
         return thin @ matrix.T
     # JAX would copy the matrix to transpose it.
-    return specifics("jax").lax.optimization_barrier(matrix @ thin.T).T
+    return as_stored(matrix @ as_stored(thin.T)).T
+
+
+def as_stored(array: Array) -> Array:
+    """Keep JAX from moving a small array's transposition onto a large one."""
+    if tl.get_backend() != "jax":
+        return array
+    return specifics("jax").lax.optimization_barrier(array)

@@ -13,6 +13,7 @@ import tensorly as tl
 from ..._backend import (
     Array,
     against_rows,
+    as_stored,
     cast,
     compiled,
     contiguous,
@@ -113,7 +114,7 @@ class Dense(InMemory):
         matrix, view = self._narrow(matrix), self._around(mode)
         before, _, after = view.shape
         if before == 1:
-            product = tl.matmul(matrix, _squeezed(view))
+            product = tl.matmul(as_stored(matrix), _squeezed(view))
         elif after == 1:
             product = tl.matmul(_squeezed(view), tl.transpose(matrix))
         else:
