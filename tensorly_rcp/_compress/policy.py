@@ -31,7 +31,7 @@ REFINED_POWER_ITERATIONS = 1
 #: one fitted to all of them, which the first sweep of refinement wins back.
 FIBRES_PER_VECTOR = 64
 HELD_OUT = 384
-#: A sample, or a trimmed core, is not worth its risk unless it is so many times smaller.
+#: A sample, or a trimmed core, is worth its risk if it is this many times smaller.
 LEAST_SAVING = 2
 #: A mode up to this many times longer than its basis is cheaper through its Gram
 #: matrix than through products with the data, for the same accuracy.

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from tensorly_rcp import randomized_parafac
 from tensorly_rcp._backend import in_parallel, threads
-from tensorly_rcp._operands.sparse.tensor import Room
+from tensorly_rcp._operands.sparse import tensor as kernels
 from tests.helpers import assert_same_factors, planted, random_mask
 from tests.sparse.containers import as_sparse
 
@@ -41,7 +41,8 @@ def test_any_number_of_threads_gives_the_same_model(options, monkeypatch):
     shape = (90, 80, 70)
     stored = random_mask(shape, 0.7)
     tensor = as_sparse(stored * (1 + planted(shape, positive=True)[0].round()))
-    assert len(Room(8000, 2**24).lanes(tensor.nnz // 8000, 90, 3)) == 4
+    monkeypatch.setattr(kernels, "_LANE", 2**16)
+    assert len(kernels.Room(8000, 2**24).lanes(tensor.nnz // 8000, 90, 3)) == 4
     if "mask" in options:
         options = {"mask": as_sparse(stored)}
     models = []

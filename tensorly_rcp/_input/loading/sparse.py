@@ -15,7 +15,7 @@ from .. import budget as memory
 from ..masks import Observations
 
 # Numbers in one partial product of a piece: a few of these fit the cache together.
-_PIECE = 2**17
+_PIECE = 2**18
 # With fewer entries than this in a piece, the time goes into Python.
 _LEAST_PIECE = 512
 # Without a budget, this many numbers may be kept from one mode for the next, or this

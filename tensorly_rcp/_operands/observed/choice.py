@@ -20,7 +20,7 @@ def weighted(data: Operand, census: Census, rank: int) -> Operand:
     assert isinstance(data, Blocked)
     known = census.density, census.observed
     if isinstance(data, SparseMasked):
-        if WeightedRows.suits(data):
+        if WeightedRows.suits(data, rank):
             return WeightedRows.sorted(data, rank, *known)
         return Weighted.of(data, *known)
     if isinstance(data, Masked):

@@ -4,7 +4,6 @@ A row's Gram matrix is then one matrix product over its entries. So that one cal
 many rows, they are cut into segments of equal length, padded with weights of zero.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,7 +15,6 @@ from ..._backend import (
     Array,
     adopt,
     contiguous,
-    in_parallel,
     sparse_product,
     take_rows,
     traceable,
@@ -28,6 +26,8 @@ from .weighted import Moments, Variances, Weighted
 
 # Longer segments make a product no quicker.
 _LONGEST = 64
+# Below this, products with all pairs of terms are quicker than such small matrices.
+_LEAST_RANK = 13
 
 
 class Segments(NamedTuple):
@@ -49,10 +49,11 @@ class WeightedRows(Weighted):
     pieces: list[list[Segments]] = field(default_factory=list)
 
     @staticmethod
-    def suits(entries: SparseMasked) -> bool:
-        """Whether there is room for the sorted copies."""
+    def suits(entries: SparseMasked, rank: int) -> bool:
+        """Whether the sorted copies would pay, and have room."""
         order = len(entries.shape)
-        return 0.75 * order * (order + 3) * entries.stored <= entries.values.room.spare
+        copies = 0.75 * order * (order + 3) * entries.stored
+        return rank >= _LEAST_RANK and copies <= entries.values.room.spare
 
     @classmethod
     def sorted(
@@ -78,9 +79,10 @@ class WeightedRows(Weighted):
 
         rank, rows = len(factors[0]), list(map(rows_of, range(len(factors))))
         for mode in modes:
-            work = functools.partial(_sums, rows[:mode] + rows[mode + 1 :])
-            pieces, total = self.pieces[mode], self.shape[mode]
-            for piece, sums in zip(pieces, in_parallel(work, pieces)):
+            # Not in threads: they would queue for BLAS with each of its small products.
+            total = self.shape[mode]
+            for piece in self.pieces[mode]:
+                sums = _sums(rows[:mode] + rows[mode + 1 :], piece)
                 total = sparse_product(None, piece.rows, None, sums, total)
             total = tl.reshape(total, (-1, rank + 2, rank))
             yield mode, total[:, -2].T, total[:, :-2], total[:, -1].T.real

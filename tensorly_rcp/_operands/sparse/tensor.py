@@ -36,9 +36,9 @@ _ROUNDINGS = 8
 _COUNTED = 2**15
 # The zeros pin a term down as this many observations per parameter would.
 _PER_PARAMETER = 3000
-# A thread pays for its start with this many entries, and for its sum with this many
-# per row.
-_LANE, _PER_ROW, _MOST_LANES = 2**15, 8, 16
+# A thread pays for its start with this many multiplications, and for its sum with this
+# many entries per row.
+_LANE, _PER_ROW, _MOST_LANES = 2**21, 8, 16
 
 
 class Room(NamedTuple):
@@ -54,7 +54,7 @@ class Room(NamedTuple):
 
         The threads have no say in them, so that any number gives the same result.
         """
-        worthwhile = pieces * self.piece // max(_LANE, _PER_ROW * length)
+        worthwhile = pieces * self.piece // max(_LANE // width, _PER_ROW * length)
         fitting = self.spare // (2 * (length + 3 * self.piece) * width)
         most = max(min(pieces, worthwhile, fitting, _MOST_LANES), 1)
         return indexing.even_parts(pieces, -(-pieces // 2 ** (most.bit_length() - 1)))
