@@ -69,6 +69,10 @@ class WithGaps(Route):
         return usual / heavy**0.5 * tilt ** (1 / len(self.data.shape))
 
 
+def parameter_share(data: Operand, options: Options, census: Census) -> float:
+    return options.rank * sum(data.shape) / (census.observed * data.size)
+
+
 def rough_route(small: Compressed, options: Options, rank: int) -> ThroughCore:
     """A route for a quick look at an estimate of the whole tensor."""
     rough = replace(options, rank=rank, tol=None, l2_reg=0.0, n_starts=1)
@@ -101,22 +105,31 @@ class Observed(WithGaps):
         options = self.options
         if options.init != "auto" or not options.n_iter_max:
             return starts_on_core(self, self.first, self.sweep_over(self.first), rng)
-        # Surplus terms open ways around the many local minima that gaps bring.
-        rank = options.rank + policy.EXTRA_TERMS
+        rank = options.rank + policy.EXTRA_TERMS * self._is_scarce
         wide = replace(self, options=replace(options, rank=rank, init="random"))
         others = starts_on_core(wide, self.first, self.sweep_over(self.first), rng)
-        starts = itertools.chain([self._from_estimate(rank, rng)], others)
-        usual = (thinned(Judge(self), start) for start in starts)
+        usual: Iterator = itertools.chain([self._from_estimate(rank, rng)], others)
+        if self._is_scarce:
+            # Surplus terms open ways around the many local minima.
+            usual = (thinned(Judge(self), start) for start in usual)
         rivals = (rival(rng) for rival in self._rivals)
         first = itertools.islice(usual, 1)
         order = (first, rivals) if self._is_even else (rivals, first)
         return itertools.chain(*order, usual)
 
     @property
+    def _is_scarce(self) -> bool:
+        """Whether an estimate of the whole tensor is too poor to start from alone."""
+        census = self.census
+        thin = parameter_share(self.data, self.options, census) > policy.THIN
+        uneven = thin or census.clumped > policy.MOST_CLUMPED
+        return bool(uneven and census.observed < policy.FILLABLE)
+
+    @property
     def _rivals(self) -> Sequence[Callable[[np.random.Generator], Factors]]:
         """The starts for data that a spectrum may not reveal."""
         rivals = [] if self._is_even else [self._without_weights]
-        return rivals + [self._positive] * (self.census.present < policy.FILLABLE)
+        return rivals + [self._positive] * self._is_scarce
 
     @property
     def contenders(self) -> int:  # type: ignore[override]
