@@ -19,7 +19,7 @@ Factors: TypeAlias = list[Array]
 #: Added to divisors that may be zero. Data is scaled so that this is negligible.
 TINY = 1e-150
 # From this many on, multiplying by the inverse is several times quicker than LAPACK.
-_MANY_TARGETS = 1000
+_MANY_TARGETS = 100
 # Eigenvalues of a Gram matrix below this share of the largest are rounding error.
 _NEGLIGIBLE = 1e-14
 
@@ -65,8 +65,14 @@ def inner(first: Array, second: Array) -> Array:
     return (first.conj() * second).sum().real
 
 
+def _unstacked(grams: Array) -> Array:
+    """A stack of one matrix stands for that matrix at every column."""
+    return grams[0] if grams.ndim == 3 and len(grams) == 1 else grams
+
+
 def times(grams: Array, factor: Array) -> Array:
     """Multiply by one Gram matrix, or each column by its own from a stack."""
+    grams = _unstacked(grams)
     if grams.ndim == 2:
         return grams @ factor
     return (grams @ factor.T[:, :, None])[:, :, 0].T
@@ -74,6 +80,7 @@ def times(grams: Array, factor: Array) -> Array:
 
 def solve(grams: Array, targets: Array) -> Array:
     """The inverse of `times`."""
+    grams = _unstacked(grams)
     if grams.ndim == 2 and targets.shape[1] > _MANY_TARGETS:
         return tl.solve(grams, constant(np.eye(len(grams)), grams)) @ targets
     if grams.ndim == 2:

@@ -33,6 +33,8 @@ FIRST_NOISE = 0.02
 FIRST_SPREAD = 1e-2
 # Below this share of the energy, what uncertainty adds to the error is rounding.
 _CERTAIN = 1e-13
+# Keeps correlations clear of 1, at which they could not be inverted.
+_APART = 1 + 1e-10
 # Keeps the exponential finite with a handful of entries in a vast tensor.
 _MOST_DOUBT = 300.0
 
@@ -124,11 +126,8 @@ class _Informed:
         self.variances = dict(belief.variances)
 
     def equations(self, factors: Factors, modes: Sequence[int]) -> Iterator[Equations]:
-        self.factors, identity, noise = (
-            factors,
-            _identity(factors[0]),
-            self.belief.noise,
-        )
+        self.factors, noise = factors, self.belief.noise
+        self.identity = identity = _identity(factors[0])
         pieces: list[tuple[Array, Array]] = []
         for mode, product, grams, squares in self.operand.moments(
             factors, modes, self.variances
@@ -136,7 +135,8 @@ class _Informed:
             mean, precision = self.belief.priors[mode]
             stiffness = noise * precision
             spread = squares - tl.einsum("irr->ri", grams).real
-            pieces.append((squares, spread))
+            # Rows that share their Gram matrix still have a variance each.
+            pieces.append((squares + 0 * product[:1].real, spread))
             if sum(piece.shape[1] for piece, _ in pieces) == factors[mode].shape[1]:
                 self.squares, self.spread = (_joined(parts) for parts in zip(*pieces))
                 own = stiffness.diagonal().real[:, None]
@@ -172,29 +172,33 @@ def _informed_sweep(
             before, after = map(row_energies, (informed.factors[mode], factors[mode]))
             growth = (after + TINY) / (before + TINY)
             variances[mode] = variances[mode] * growth[:, None]
-        priors[mode], cost = _learn(factors[mode], variances[mode], present.get(mode))
+        priors[mode], cost = _learn(
+            factors[mode], variances[mode], present.get(mode), informed.identity
+        )
         divergence = divergence + cost
     return (factors, change - added, *sizes), (variances, priors), excess, divergence
 
 
-def _learn(factor: Array, variances: Array, present: Any) -> tuple[Prior, Array]:
+def _learn(
+    factor: Array, variances: Array, present: Array | None, identity: Array
+) -> tuple[Prior, Array]:
     """The best prior for the rows that are `present`, and their divergence from it."""
-    rank, length = factor.shape
-    shares = constant(np.full(length, 1 / length), variances)
+    rank, count = factor.shape
+    related, logs = count >= ROWS_PER_TERM * rank, tl.log(variances)
     if present is not None:
-        shares = present / present.sum()
-    count = length if present is None else present.sum()
-    mean = (factor * shares).sum(axis=1)[:, None]
-    centred = factor - mean
-    sizes = ((centred.conj() * centred).real + variances) @ shares
-    volume, precision = tl.log(sizes).sum(), _identity(factor) / sizes
-    if length >= ROWS_PER_TERM * rank:
+        factor, variances, logs = (part * present for part in (factor, variances, logs))
+        count = present.sum()
+    mean = factor.sum(axis=1)[:, None] / count
+    centred = factor - (mean if present is None else mean * present)
+    products = centred @ centred.conj().T
+    sizes = (products.diagonal().real + variances.sum(axis=1)) / count
+    volume, precision = tl.log(sizes).sum(), identity / sizes
+    if related:
         # As correlations, since the terms' sizes may differ by any factor.
-        roots = tl.sqrt(sizes)[:, None]
-        scaled, identity = centred / roots, _identity(factor)
-        related = (scaled * shares) @ scaled.conj().T * (1 - identity)
-        related = related + (1 + 1e-10) * identity
-        volume = volume + tl.log(tl.abs(tl.qr(related)[1].diagonal())).sum()
-        precision = tl.solve(related, identity) / (roots * roots.T)
-    divergence = count * (volume - tl.log(variances).sum(axis=0) @ shares) / 2
-    return Prior(mean, precision), divergence
+        roots = tl.sqrt(sizes)
+        scales = roots[:, None] * roots
+        correlations = products / scales * ((1 - identity) / (count * _APART))
+        correlations = correlations + identity
+        volume = volume + tl.log(abs(tl.qr(correlations)[1].diagonal())).sum()
+        precision = tl.solve(correlations, identity) / scales
+    return Prior(mean, precision), (count * volume - logs.sum()) / 2

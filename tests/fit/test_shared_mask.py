@@ -86,3 +86,21 @@ def test_dask():
     cp = randomized_parafac(tensor, RANK, mask=land(0), random_state=0)
     assert cp.report.relative_error == pytest.approx(error(TENSOR, cp, land(0)))
     assert cp.report.relative_error < error(TENSOR, TRUTH, land(0))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{name: True} for name in ("unimodality", "monotonicity", "orthogonal")]
+    + [{name: 0.05} for name in ("smoothness", "l1_reg", "group_lasso")]
+    + [{"hard_sparsity": 50}, {"simplex": 1.0}, {"method": "bcd"}],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:The components cancel")
+def test_each_step_takes_one_gram_matrix_for_all_rows(options):
+    tensor = planted(noise=0.1, positive=True)[0]
+    options = {k: v if k == "method" else {0: v} for k, v in options.items()}
+    options |= {"mask": land(0), "random_state": 0}
+    cp = randomized_parafac(tensor, RANK, **options)
+    plain = randomized_parafac(tensor, RANK, compress_modes=[], **options)
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp, land(0)))
+    assert cp.report.relative_error < 1.02 * plain.report.relative_error

@@ -75,8 +75,6 @@ class SharedWeights(Exact):
         pairs = list(map(pairs_of, range(len(factors))))
         sums = self.slab.mttkrps(pairs, modes)
         for (mode, product), (_, total) in zip(self.mttkrps(factors, modes), sums):
-            if mode == self.mode:
-                total = total + 0 * product[:1]
             yield mode, product, *arranged(total, len(product))
             if mode != modes[-1]:
                 pairs[mode] = pairs_of(mode)
