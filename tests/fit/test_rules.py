@@ -1,0 +1,163 @@
+"""Each automatic rule, on a tensor that fares worse once it is switched off."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import tensorly as tl
+
+from benchmarks import cases, recovery
+from tensorly_rcp import randomized_parafac
+from tensorly_rcp._compress import policy as compression
+from tensorly_rcp._fit import policy
+from tensorly_rcp._operands.dense.tensor import Dense
+from tensorly_rcp._operands.sparse import tensor as sparse
+from tensorly_rcp._solvers import stopping, sweep
+from tests.helpers import error, full, planted
+
+pytestmark = pytest.mark.filterwarnings("ignore:The components cancel")
+
+
+def waves(shape, count, seed):
+    """Harmonics that travel and spread, like a wake; no CP model is best."""
+    rng = np.random.default_rng(seed)
+    y, x, t = np.ogrid[-1 : 1 : shape[0] * 1j, : 1 : shape[1] * 1j, : 1 : shape[2] * 1j]
+    return sum(
+        np.exp(-(((y - rng.normal(0, 0.3) * x) / (0.1 + 0.3 * x)) ** 2))
+        * np.cos(k * (12 * x - 9 * t) + rng.normal() * y)
+        / k**1.5
+        for k in range(1, count + 1)
+    )
+
+
+def border(length, noise, extra):
+    """Near a limit of rank-2 tensors whose terms grow without bound."""
+    a, b, c = planted((length,) * 3, 2)[1][1]
+    limit = full((None, [a[:, [0, 0, 1]], b[:, [0, 1, 0]], c[:, [1, 0, 0]]]))
+    noisy = cases.add_noise(limit, noise, np.random.default_rng(0))
+    return noisy + extra * planted((length,) * 3, 1, seed=3)[0]
+
+
+def collinear():
+    rng = np.random.default_rng(0)
+    clean = tl.cp_to_tensor(recovery._model([50] * 3, 8, 0.9, rng))
+    return cases.add_noise(clean, 0.3, rng), 8, {}
+
+
+def counts():
+    from benchmarks.sparse import power_law
+
+    return power_law((1500, 100, 1500), 10_000), 5, {}
+
+
+#: A tensor, a rank and options.
+CASES = {
+    "border": lambda: (border(130, 0.01, 0.2), 2, {}),
+    "limit": lambda: (border(130, 0.03, 0), 2, {}),
+    "small limit": lambda: (border(20, 0.03, 0), 2, {}),
+    "waves": lambda: (waves((40, 60, 30), 6, 0), 8, {}),
+    "large waves": lambda: (waves((100, 150, 90), 3, 1), 6, {}),
+    "many waves": lambda: (waves((100, 150, 90), 3, 2), 12, {}),
+    "digits": lambda: (cases.digits(), 10, {}),
+    "kinetic": lambda: (cases.kinetic(), 4, {"method": "bcd"}),
+    "kernel": lambda: (cases.convolution_kernel(32), 24, {}),
+    "pines": lambda: (cases.indian_pines(), 20, {}),
+    "many pines": lambda: (cases.indian_pines(), 40, {}),
+    "noisy": lambda: (planted((500, 30, 30), 10, 3.0)[0], 10, {}),
+    "collinear": collinear,
+    "easy": lambda: (planted((60, 60, 60), 5, 0.1)[0], 5, {}),
+    "large": lambda: (planted((130, 130, 130), 10, 0.1)[0], 10, {}),
+    "five modes": lambda: (planted((16,) * 5, 6, 0.1)[0], 6, {}),
+    "counts": counts,
+}
+
+
+class Outcome(NamedTuple):
+    error: float
+    cancellation: float
+    sweeps: int
+    #: Multiplications in a sweep on the core, and in the products of compression.
+    core: int
+    products: int
+
+
+def outcome(case):
+    tensor, rank, options = CASES[case]()
+    sweeps, products = [], []
+    with pytest.MonkeyPatch.context() as patch:
+
+        def count(owner, name, log, size):
+            original = getattr(owner, name)
+
+            def counted(*arguments):
+                log.append(size(*arguments))
+                return original(*arguments)
+
+            patch.setattr(owner, name, counted)
+
+        count(sweep.Sweep, "finish", sweeps, lambda *_: 1)
+        for name in ("multiply", "shortened"):
+            count(Dense, name, products, lambda t, matrix, _: t.size * len(matrix))
+        count(Dense, "unfold", products, lambda t, mode: t.size * t.shape[mode] // 2)
+        report = randomized_parafac(tensor, rank, random_state=0, **options).report
+    core = math.prod(report.core_shape) * rank
+    fit = report.relative_error, report.cancellation
+    return Outcome(*fit, len(sweeps), core, sum(products))
+
+
+usual = functools.cache(outcome)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "off", "case", "measure", "worse"),
+    [
+        (policy, "HIGH_CANCELLATION", math.inf, "border", "cancellation", 2),
+        (policy, "FIRMER", 1, "large waves", "cancellation", 1.5),
+        (policy, "LEAST_STRENGTH", 0, "limit", "cancellation", 2),
+        (policy, "PLAIN_SWEEPS", 0, "many waves", "cancellation", 2),
+        (policy, "RESOLVED", 1e9, "small limit", "error", 1.005),
+        (policy, "CHEAP_SWEEP", 1e8, "digits", "error", 1.005),
+        (policy, "COORDINATE_PACE", 1, "kinetic", "error", 1.005),
+        (policy, "PATIENCE", 1, "collinear", "error", 1.001),
+        (policy, "MOST_REPAIRS", 0, "waves", "error", 1.005),
+        (policy, "STAKE", math.inf, "waves", "error", 1.005),
+        (policy, "CERTAIN", math.inf, "large waves", "error", 1.005),
+        (sweep, "_OVERSHOOT", 0, "kernel", "sweeps", 1.2),
+        (stopping, "_STALL", math.inf, "easy", "sweeps", 1.2),
+        (sparse, "_PER_PARAMETER", math.inf, "counts", "sweeps", 1.2),
+        (compression, "LARGE_CORE", math.inf, "many pines", "core", 2),
+        (compression, "CORE_GROWTH", math.inf, "five modes", "core", 2),
+        (compression, "FIRST_OVERSAMPLES", 10, "large", "products", 1.2),
+        (compression, "SMALL", math.inf, "large", "products", 1.2),
+        (compression, "REFINED_POWER_ITERATIONS", 0, "noisy", "sweeps", 1.2),
+        (compression, "GRAM_ITERATIONS", 1, "pines", "error", 1.002),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_it_is_worse_without(module, name, off, case, measure, worse, monkeypatch):
+    before = getattr(usual(case), measure)
+    monkeypatch.setattr(module, name, off)
+    assert getattr(outcome(case), measure) > worse * before
+
+
+def test_low_rank_data_is_refined_in_one_pass(monkeypatch):
+    """The first sweep reuses the first compression, and forecasts that it is enough."""
+    (tensor, truth), passes = planted((130, 130, 130), 10, 0.5), []
+    mttkrps = Dense.mttkrps
+
+    def counted(self, factors, modes):
+        passes.extend(modes if self.size == tensor.size else ())
+        return mttkrps(self, factors, modes)
+
+    monkeypatch.setattr(Dense, "mttkrps", counted)
+    cp = randomized_parafac(tensor, 10, random_state=0)
+    assert len(passes) == 1 and error(tensor, cp) < error(tensor, truth)
+
+
+def test_a_core_is_not_trimmed_if_its_size_was_asked_for_or_is_final():
+    tensor = cases.indian_pines()
+    for options in ({"n_oversamples": 10}, {"n_refine": 0}):
+        cp = randomized_parafac(tensor, 40, random_state=0, **options)
+        assert min(cp.report.core_shape) >= 48
