@@ -22,16 +22,10 @@ def settled(judge: Judge, run: Run, finding: Finding, limit: int) -> tuple[Judge
     if finding.salience < policy.FAINT:
         # The model is then the data's own, and no more than its noise may be spent.
         cost = min(cost, judge.resolution)
-    allowed = run.best.loss * (1 + cost)
-    for firmness in policy.FIRMER:
-        firmer = replace(judge, firmness=firmness)
-        trial = firmer.solve(run.best.factors, limit)
-        if trial.best.loss > allowed:
-            break
-        judge, run = firmer, trial
-        if run.best.cancellation <= policy.TAME_CANCELLATION:
-            break
-    return judge, run
+    firmer = replace(judge, firmness=policy.FIRMER)
+    trial = firmer.solve(run.best.factors, limit)
+    cheap = trial.best.loss <= run.best.loss * (1 + cost)
+    return (firmer, trial) if cheap else (judge, run)
 
 
 def _down_to_noise(free: Judge, run: Run, limit: int) -> Run | None:

@@ -24,8 +24,8 @@ PLAIN_SWEEPS = 6
 HIGH_CANCELLATION = 10.0
 #: The aim of taming, which leaves room for refinement.
 TAME_CANCELLATION = 8.0
-#: Multiples of the strength tried on a model above that, and the error they may cost.
-FIRMER, TAMING_COST = (4.0, 16.0), 0.01
+#: The multiple of the strength tried on a model above that, and the error it may cost.
+FIRMER, TAMING_COST = 4.0, 0.01
 #: A Gaussian prior lets a term that fits a few outliers tower where nothing is
 #: observed. So the strength grows by this multiple of the share hidden, up to what that
 #: gives at this share per term; above it the prior does the work.
