@@ -66,9 +66,8 @@ MOST_REPAIRS = 10
 #: Gaps may be filled only if every slice has this share observed, and no more than
 #: the second share is missing in bands, blocks or fibres, whose fill settles slowly.
 FILLABLE, MOST_CLUMPED = 0.5, 0.05
-#: Parameters per observed entry. Below the first, filling is as good a start as any
-#: even where exact sweeps are cheap. Above the second, a start needs more care.
-AMPLE, THIN = 0.01, 0.1
+#: Above this many parameters per observed entry, a start needs more care.
+THIN = 0.1
 #: Weights count as equal while their geometric mean is above this part of their mean.
 #: Those of 1 and 2 in equal numbers have 0.94.
 EVEN_WEIGHTS = 0.9

@@ -25,7 +25,6 @@ ROUTES = {
     SharedMask: (TENSOR, {"mask": random_mask(SHAPE[1:])}),
     Stored: (as_sparse(TENSOR), {}),
 }
-AMPLE = (planted((60, 50, 40), noise=0.1)[0], random_mask((60, 50, 40)))
 LISTED = (as_sparse(TENSOR), {"mask": as_sparse(random_mask())})
 
 
@@ -49,9 +48,3 @@ def test_contract(kind, case):
     assert [f.shape for f in route.lift(extra)] == [(2, n) for n in SHAPE]
     assert 0 < energies.max() < 2e-3 * np.linalg.norm(TENSOR) ** 2
     assert error(TENSOR, fitted.model, mask) < error(TENSOR, TRUTH, mask)
-
-
-def test_gaps_in_ample_data_are_filled_even_where_exact_sweeps_are_cheap():
-    source = open_source(*AMPLE)
-    (fitted,) = fit(source, check_options(source, RANK, Keywords()), [RANK])
-    assert type(fitted.route) is Filled

@@ -65,7 +65,7 @@ CASES = {
     "kernel": lambda: (cases.convolution_kernel(32), 24, {}),
     "pines": lambda: (cases.indian_pines(), 20, {}),
     "many pines": lambda: (cases.indian_pines(), 40, {}),
-    "noisy": lambda: (planted((500, 30, 30), 10, 3.0)[0], 10, {}),
+    "noisy": lambda: (planted((2000, 12, 12), 5, 1.0)[0], 5, {}),
     "collinear": collinear,
     "easy": lambda: (planted((60, 60, 60), 5, 0.1)[0], 5, {}),
     "large": lambda: (planted((130, 130, 130), 10, 0.1)[0], 10, {}),

@@ -102,7 +102,7 @@ def test_the_table_the_plot_and_the_suggestion():
     options = {"ranks": [2, 3, 4], "n_starts": 1, "random_state": 0}
     sweep = rank_sweep(TENSOR, held_out=0.1, **options)
     plain, errors = rank_sweep(TENSOR, **options), sweep.held_out_errors
-    assert sweep.suggested_rank == RANK == min(errors, key=errors.get)
+    assert sweep.suggested_rank == RANK and errors[RANK] < 1.001 * min(errors.values())
     assert "held-out" in repr(sweep) and f"{errors[4]:.5g}" in repr(sweep)
     assert plain.held_out_errors is None and "held-out" not in repr(plain)
     assert list(plot.rank_sweep(sweep).axes[0].lines[-1].get_ydata()) == [

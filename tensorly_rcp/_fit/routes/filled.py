@@ -17,19 +17,17 @@ from ..._operands.observed.weighted import exact_cost
 from .. import policy
 from ..options import Options
 from .compressed import ThroughCore
-from .observed import WithGaps, parameter_share, rough_model, rough_route
+from .observed import WithGaps, rough_model, rough_route
 
 
 @dataclass(frozen=True)
 class Filled(WithGaps, ThroughCore):
     @staticmethod
     def suits(data: Operand, options: Options, census: Census) -> bool:
-        ample = parameter_share(data, options, census) < policy.AMPLE
-        pays = ample or exact_cost(data, options.rank) >= DEAR
+        dear = exact_cost(data, options.rank) >= DEAR and data.storage not in SPARSE
         compresses = bool(options.plan.modes) and options.n_refine is None
         even = census.poorest >= policy.FILLABLE
-        even = even and census.clumped <= policy.MOST_CLUMPED
-        return pays and compresses and even and data.storage not in SPARSE
+        return dear and compresses and even and census.clumped <= policy.MOST_CLUMPED
 
     @classmethod
     def around_model(

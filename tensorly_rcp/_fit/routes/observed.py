@@ -69,10 +69,6 @@ class WithGaps(Route):
         return usual / heavy**0.5 * tilt ** (1 / len(self.data.shape))
 
 
-def parameter_share(data: Operand, options: Options, census: Census) -> float:
-    return options.rank * sum(data.shape) / (census.observed * data.size)
-
-
 def rough_route(small: Compressed, options: Options, rank: int) -> ThroughCore:
     """A route for a quick look at an estimate of the whole tensor."""
     rough = replace(options, rank=rank, tol=None, l2_reg=0.0, n_starts=1)
@@ -120,8 +116,8 @@ class Observed(WithGaps):
     @property
     def _is_scarce(self) -> bool:
         """Whether an estimate of the whole tensor is too poor to start from alone."""
-        census = self.census
-        thin = parameter_share(self.data, self.options, census) > policy.THIN
+        census, parameters = self.census, self.options.rank * sum(self.data.shape)
+        thin = parameters > policy.THIN * census.observed * self.data.size
         uneven = thin or census.clumped > policy.MOST_CLUMPED
         return bool(uneven and census.observed < policy.FILLABLE)
 
