@@ -210,7 +210,7 @@ def randomized_parafac(
     options = configure(source, rank, given)
     return_errors = check.flag(return_errors, "return_errors")
     options, result_of = with_sparse_part(source, options, given.sparsity)
-    with _backend.use(source.backend):
+    with _backend.use(source.backend), _backend.borrowed_threads(source.is_sparse):
         cp = labelled(next(fit(source, options, [options.rank])).model, source.labels)
         result = result_of(cp)
     warn_of_cancellation(cp, options)

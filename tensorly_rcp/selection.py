@@ -102,7 +102,7 @@ def rank_sweep(
     given = _keywords(options, check.count(n_starts, "n_starts", 1))
     source = open_source(tensor, given.mask, given.max_memory, compressed=True)
     shared = replace(configure(source, ranks[-1], given), compares_starts=True)
-    with _backend.use(source.backend):
+    with _backend.use(source.backend), _backend.borrowed_threads(source.is_sparse):
         held_out = validation.check_held_out(held_out, source, shared)
         models, verdicts, consistency, similarity = _sweep(source, shared, ranks)
         unseen = None

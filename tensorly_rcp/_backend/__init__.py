@@ -18,4 +18,4 @@ from .arrays import (
 )
 from .compilation import against_rows, as_stored, compiled, repeat, traceable
 from .sparse import Entries, most_pieces, native_entries, sparse_product, take_rows
-from .threads import in_parallel
+from .threads import borrowed_threads, in_parallel

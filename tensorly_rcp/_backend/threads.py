@@ -3,8 +3,9 @@
 import functools
 import multiprocessing
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +15,9 @@ from .active import use
 
 T = TypeVar("T")
 Result = TypeVar("Result")
+
+# The number of threads that BLAS had, while it is kept to one.
+_BORROWED: list[int] = []
 
 
 def in_parallel(function: Callable[[T], Result], items: Sequence[T]) -> list[Result]:
@@ -32,16 +36,31 @@ def in_parallel(function: Callable[[T], Result], items: Sequence[T]) -> list[Res
         return list(pool.map(work, items))
 
 
+@contextmanager
+def borrowed_threads(wanted: bool) -> Iterator[None]:
+    """Keep BLAS to one thread, since its idle ones spin on the cores that ours need."""
+    if not wanted or _BORROWED or _allowed() == 1:
+        yield
+        return
+    _BORROWED.append(_allowed())
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _BORROWED.clear()
+
+
 def _allowed() -> int:
     # Any other thread or process is someone's worker, such as Dask's, with a full load.
     main = threading.current_thread() is threading.main_thread()
     if tl.get_backend() != "numpy" or not main or multiprocessing.parent_process():
         return 1
-    return min((blas.num_threads for blas in _blas_libraries()), default=1)
+    own = (library.num_threads for library in _blas().lib_controllers)
+    return min(_BORROWED or own, default=1)
 
 
 @functools.cache
-def _blas_libraries() -> list[Any]:
+def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")

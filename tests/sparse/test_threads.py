@@ -53,3 +53,17 @@ def test_any_number_of_threads_gives_the_same_model(options, monkeypatch):
         )
     assert_same_factors(*models)
     assert np.isfinite(models[0].report.relative_error)
+
+
+def test_blas_lends_its_threads_for_the_length_of_a_call():
+    def blas():
+        return min(library.num_threads for library in threads._blas().lib_controllers)
+
+    def interrupt(cp, error):
+        assert (blas(), threads._allowed()) == (1, 2)
+        raise KeyError
+
+    with threadpool_limits(2, "blas"):
+        with pytest.raises(KeyError):
+            randomized_parafac(as_sparse(planted()[0]), 2, callback=interrupt)
+        assert blas() == 2 and not threads._BORROWED
