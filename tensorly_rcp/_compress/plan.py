@@ -67,7 +67,9 @@ def auto_sizes(
             most -= 1
     margins = [most] * len(shape)
     for mode in longest_first(shape, modes)[:1] if padded else ():
-        width = max(rank + min(most, policy.FIRST_OVERSAMPLES), policy.FREE_WIDTH)
+        large = math.prod(shape) > policy.SMALL
+        margin = min(most, policy.FIRST_OVERSAMPLES) if large else most
+        width = max(rank + margin, policy.FREE_WIDTH)
         width += -width % policy.VECTOR_WIDTH
         if width + policy.VECTOR_WIDTH < shape[mode]:
             margins[mode] = width - rank

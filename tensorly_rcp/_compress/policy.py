@@ -7,7 +7,7 @@ OVERSAMPLES = 10
 CORE_GROWTH = 2
 SMALL_CORE = 2**15
 LEAST_OVERSAMPLES = 2
-#: The basis that meets the full tensor sets the cost, and refinement mends it first. So
+#: The basis that meets a large tensor sets the cost, and refinement mends it first. So
 #: it gets only this margin, but at least the width at which reading is the whole cost.
 FIRST_OVERSAMPLES, FREE_WIDTH = 4, 16
 #: It is padded to a multiple of this, since BLAS multiplies by a whole number of vector
