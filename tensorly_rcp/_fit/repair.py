@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._linalg import TINY, Factors
+from .._operands.base import DEAR
 from .._solvers import algebraic, stopping, terms
 from .._solvers.constraints.feasibility import feasible
 from .._solvers.loop import Iterate, Run, Schedule, iterate
@@ -28,6 +29,8 @@ def diagnose(judge: Judge, run: Run) -> Finding:
     extra, energies = route.missing_terms(best.factors, policy.EXTRA_TERMS)
     energy, operand = float(energies.max()), route.solver.operand
     share = (operand.relative(energy * operand.density) / best.loss) ** 2
+    if share < operand.clutter and operand.cost(judge.options.rank) >= DEAR:
+        return Finding([])
     chance = judge.term_share * sum(map(math.sqrt, shape)) ** 2 / sum(shape)
     promise = max(
         energy / (terms.prices(best.factors).min() + TINY),

@@ -52,6 +52,8 @@ class Operand(ABC):
     seen: float = 1.0
     #: The energy that compression has put out of any model's reach.
     lost: float = 0.0
+    #: The share of a residual's energy up to which its terms are as common as noise.
+    clutter: float = 0.0
 
     @property
     @abstractmethod

@@ -9,6 +9,7 @@ import pytest
 import tensorly as tl
 
 from benchmarks import cases, recovery
+from benchmarks.sparse import power_law
 from tensorly_rcp import randomized_parafac
 from tensorly_rcp._compress import policy as compression
 from tensorly_rcp._fit import policy
@@ -47,8 +48,6 @@ def collinear():
 
 
 def counts():
-    from benchmarks.sparse import power_law
-
     return power_law((1500, 100, 1500), 10_000), 5, {}
 
 
@@ -71,6 +70,7 @@ CASES = {
     "large": lambda: (planted((130, 130, 130), 10, 0.1)[0], 10, {}),
     "five modes": lambda: (planted((16,) * 5, 6, 0.1)[0], 6, {}),
     "counts": counts,
+    "many counts": lambda: (power_law((15_000, 250, 15_000), 300_000), 25, {}),
 }
 
 
@@ -127,6 +127,7 @@ usual = functools.cache(outcome)
         (sweep, "_OVERSHOOT", 0, "kernel", "sweeps", 1.2),
         (stopping, "_STALL", math.inf, "easy", "sweeps", 1.2),
         (sparse, "_PER_PARAMETER", math.inf, "counts", "sweeps", 1.2),
+        (sparse.Sparse, "clutter", 0, "many counts", "sweeps", 1.2),
         (compression, "LARGE_CORE", math.inf, "many pines", "core", 2),
         (compression, "CORE_GROWTH", math.inf, "five modes", "core", 2),
         (compression, "FIRST_OVERSAMPLES", 10, "large", "products", 1.2),

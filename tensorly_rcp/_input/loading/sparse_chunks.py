@@ -11,7 +11,7 @@ from ..._backend import use
 from ..._operands.base import Operand
 from ..._operands.blocks import Kernel, Shares, Totals, Window, shifted, whole
 from ..._operands.loading import peak_norm
-from ..._operands.sparse.tensor import observations
+from ..._operands.sparse.tensor import CLUTTER, observations
 from ..._operands.streamed.cluster import DaskStreamed
 from ..._operands.streamed.reader import Reader
 from .. import budget as memory
@@ -53,7 +53,7 @@ class SparseReader(Reader):
 
 
 class SparseChunks(DaskStreamed):
-    is_sparse = True
+    is_sparse, clutter = True, CLUTTER
     observations = property(observations)
 
     @functools.cached_property

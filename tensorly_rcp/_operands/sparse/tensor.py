@@ -36,6 +36,8 @@ _ROUNDINGS = 8
 _COUNTED = 2**15
 # The zeros pin a term down as this many observations per parameter would.
 _PER_PARAMETER = 3000
+#: The residual of counts holds any number of terms with up to this share of it.
+CLUTTER = 0.005
 # A thread pays for its start with this many multiplications, and for its sum with this
 # many entries per row.
 _LANE, _PER_ROW, _MOST_LANES = 2**21, 8, 16
@@ -91,6 +93,8 @@ class Sparse(OneBlock):
     axes: tuple[int, ...] = field(metadata={"static": True})
     room: Room = field(metadata={"static": True})
     scale: float = 1.0
+
+    clutter = CLUTTER
 
     @classmethod
     def of(
