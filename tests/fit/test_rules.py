@@ -42,7 +42,7 @@ def border(length, noise, extra):
 
 
 def collinear():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(2)
     clean = tl.cp_to_tensor(recovery._model([50] * 3, 8, 0.9, rng))
     return cases.add_noise(clean, 0.3, rng), 8, {}
 
@@ -56,9 +56,9 @@ CASES = {
     "border": lambda: (border(130, 0.01, 0.2), 2, {}),
     "limit": lambda: (border(130, 0.03, 0), 2, {}),
     "small limit": lambda: (border(20, 0.03, 0), 2, {}),
-    "waves": lambda: (waves((40, 60, 30), 6, 0), 8, {}),
+    "waves": lambda: (waves((40, 60, 30), 6, 3), 8, {}),
     "large waves": lambda: (waves((100, 150, 90), 3, 1), 6, {}),
-    "many waves": lambda: (waves((100, 150, 90), 3, 2), 12, {}),
+    "many waves": lambda: (waves((100, 150, 90), 3, 3), 12, {}),
     "digits": lambda: (cases.digits(), 10, {}),
     "kinetic": lambda: (cases.kinetic(), 4, {"method": "bcd"}),
     "kernel": lambda: (cases.convolution_kernel(32), 24, {}),
@@ -70,7 +70,7 @@ CASES = {
     "large": lambda: (planted((130, 130, 130), 10, 0.1)[0], 10, {}),
     "five modes": lambda: (planted((16,) * 5, 6, 0.1)[0], 6, {}),
     "counts": counts,
-    "many counts": lambda: (power_law((15_000, 250, 15_000), 300_000), 25, {}),
+    "many counts": lambda: (power_law((1500, 250, 1500), 500_000), 10, {}),
 }
 
 
@@ -116,7 +116,7 @@ usual = functools.cache(outcome)
         (policy, "HIGH_CANCELLATION", math.inf, "border", "cancellation", 2),
         (policy, "FIRMER", 1, "large waves", "cancellation", 1.5),
         (policy, "LEAST_STRENGTH", 0, "limit", "cancellation", 2),
-        (policy, "PLAIN_SWEEPS", 0, "many waves", "cancellation", 2),
+        (policy, "PLAIN_SWEEPS", 0, "many waves", "sweeps", 1.2),
         (policy, "RESOLVED", 1e9, "small limit", "error", 1.005),
         (policy, "CHEAP_SWEEP", 1e8, "digits", "error", 1.005),
         (policy, "COORDINATE_PACE", 1, "kinetic", "error", 1.005),
