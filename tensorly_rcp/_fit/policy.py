@@ -53,6 +53,9 @@ COORDINATE_PACE = 8
 EXTRA_TERMS, REPAIR_SWEEPS, REPAIR_FIRMNESS = 3, 10, 50.0
 #: A term promises a gain if it holds this part of the residual's energy over the rank.
 STAKE = 2 / 3
+#: So does one with this many times the energy of the last found. Real data leaves many
+#: terms of like size.
+CONTRAST = 6.0
 #: With this much promise, a repair that fails is tried again with so much more effort.
 CERTAIN, MORE_EFFORT = 2.0, 3
 #: A term is faint up to this many times the most that noise gives one by chance.

@@ -17,8 +17,8 @@ class Finding(NamedTuple):
     terms: Factors
     #: The strongest one's energy over the most that white noise would give it.
     salience: float = 0.0
-    #: Above 1 if it is worth a repair: if it beats the model's cheapest term, or holds
-    #: so much of the residual that it should once the others have adapted.
+    #: Above 1 if it is worth a repair: if it beats the model's cheapest term, holds so
+    #: much of the residual that it should once the others adapt, or stands alone.
     promise: float = 0.0
 
 
@@ -35,6 +35,7 @@ def diagnose(judge: Judge, run: Run) -> Finding:
     promise = max(
         energy / (terms.prices(best.factors).min() + TINY),
         share * judge.options.rank / policy.STAKE,
+        energy / (energies.min() + TINY) / policy.CONTRAST,
     )
     return Finding(extra, share / chance, promise)
 

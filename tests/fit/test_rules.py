@@ -47,6 +47,12 @@ def collinear():
     return cases.add_noise(clean, 0.3, rng), 8, {}
 
 
+def one_term_missed():
+    rng = np.random.default_rng([2500, 42, SEED])
+    truth, noise = recovery.drawn(3, rng)
+    return cases.add_noise(tl.cp_to_tensor(truth), noise, rng), len(truth[0]), {}
+
+
 def counts():
     return power_law((1500, 100, 1500), 10_000), 5, {}
 
@@ -66,6 +72,7 @@ CASES = {
     "many pines": lambda: (cases.indian_pines(), 40, {}),
     "noisy": lambda: (planted((2000, 12, 12), 5, 1.0)[0], 5, {}),
     "collinear": collinear,
+    "one missed": one_term_missed,
     "easy": lambda: (planted((60, 60, 60), 5, 0.1)[0], 5, {}),
     "large": lambda: (planted((130, 130, 130), 10, 0.1)[0], 10, {}),
     "five modes": lambda: (planted((16,) * 5, 6, 0.1)[0], 6, {}),
@@ -123,6 +130,7 @@ usual = functools.cache(outcome)
         (policy, "PATIENCE", 1, "collinear", "error", 1.001),
         (policy, "MOST_REPAIRS", 0, "waves", "error", 1.005),
         (policy, "STAKE", math.inf, "waves", "error", 1.005),
+        (policy, "CONTRAST", math.inf, "one missed", "error", 1.005),
         (policy, "CERTAIN", math.inf, "large waves", "error", 1.005),
         (sweep, "_OVERSHOOT", 0, "kernel", "sweeps", 1.2),
         (stopping, "_STALL", math.inf, "easy", "sweeps", 1.2),
