@@ -48,9 +48,10 @@ def collinear():
 
 
 def one_term_missed():
-    rng = np.random.default_rng([2500, 42, SEED])
+    rng = np.random.default_rng([2500, 42, 152])
     truth, noise = recovery.drawn(3, rng)
-    return cases.add_noise(tl.cp_to_tensor(truth), noise, rng), len(truth[0]), {}
+    tensor = cases.add_noise(tl.cp_to_tensor(truth), noise, rng)
+    return tensor, len(truth[0]), {"random_state": 152}
 
 
 def counts():
@@ -108,7 +109,8 @@ def outcome(case):
         for name in ("multiply", "shortened"):
             count(Dense, name, products, lambda t, matrix, _: t.size * len(matrix))
         count(Dense, "unfold", products, lambda t, mode: t.size * t.shape[mode] // 2)
-        report = randomized_parafac(tensor, rank, random_state=0, **options).report
+        options = {"random_state": 0} | options
+        report = randomized_parafac(tensor, rank, **options).report
     core = math.prod(report.core_shape) * rank
     fit = report.relative_error, report.cancellation
     return Outcome(*fit, len(sweeps), core, sum(products))
