@@ -30,10 +30,11 @@ def settled(judge: Judge, run: Run, finding: Finding, limit: int) -> tuple[Judge
 
 def _down_to_noise(free: Judge, run: Run, limit: int) -> Run | None:
     """Solve on while that is significantly better. Terms that cancel move slowly."""
+    first, less = run.best.loss, 1 - free.resolution
     for _ in range(policy.MOST_REPAIRS):
         before, run = run, free.solve(run.best.factors, limit)
-        if run.best.loss >= before.best.loss * (1 - free.resolution):
-            return None
-        if diagnose(free, run).salience < 1:
+        if run.best.loss < less * first and diagnose(free, run).salience < 1:
             return run
+        if run.best.loss >= less * before.best.loss:
+            break
     return None
