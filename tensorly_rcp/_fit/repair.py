@@ -32,11 +32,10 @@ def diagnose(judge: Judge, run: Run) -> Finding:
     if share < operand.clutter and operand.cost(judge.options.rank) >= DEAR:
         return Finding([])
     chance = judge.term_share * sum(map(math.sqrt, shape)) ** 2 / sum(shape)
-    promise = max(
-        energy / (terms.prices(best.factors).min() + TINY),
-        share * judge.options.rank / policy.STAKE,
-        energy / (energies.min() + TINY) / policy.CONTRAST,
-    )
+    cheapest = min(terms.prices(best.factors).min(), energies.min() * policy.CONTRAST)
+    # Only a large share of the residual makes it certain that a term is missing.
+    hope = min(float(energy / (cheapest + TINY)), policy.CERTAIN)
+    promise = max(hope, share * judge.options.rank / policy.STAKE)
     return Finding(extra, share / chance, promise)
 
 
