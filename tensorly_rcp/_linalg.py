@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 import tensorly as tl
 
-from ._backend import Array, adopt, cast, dtype_name, is_complex
+from ._backend import Array, adopt, cast, compiled, dtype_name, is_complex
 
 Factors: TypeAlias = list[Array]
 
@@ -98,6 +98,12 @@ def row_norms(factor: Array) -> Array:
 
 def unit_rows(factor: Array) -> Array:
     return factor / (row_norms(factor) + TINY)[:, None]
+
+
+@compiled()
+def join(first: Factors, second: Factors) -> Factors:
+    """The sum of two models."""
+    return [tl.concatenate(pair, axis=0) for pair in zip(first, second)]
 
 
 def khatri_rao(factors: Sequence[Array]) -> Array:

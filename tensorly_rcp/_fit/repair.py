@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .._linalg import TINY, Factors
+from .._linalg import TINY, Factors, join
 from .._operands.base import DEAR
 from .._solvers import algebraic, stopping, terms
 from .._solvers.constraints.feasibility import feasible
@@ -46,7 +46,7 @@ def repaired(judge: Judge, run: Run, limit: int) -> tuple[Run, Finding]:
         tries = (finding.promise > 1) + (finding.promise > policy.CERTAIN)
         if finding.salience < 1 or failures >= tries:
             break
-        start = terms.join(run.best.factors, algebraic.balanced(finding.terms))
+        start = join(run.best.factors, algebraic.balanced(finding.terms))
         trial = judge.solve(thinned(judge, start, policy.MORE_EFFORT**failures), limit)
         gain = (judge.objective(run) - judge.objective(trial)) / run.best.loss
         crawls = run.stop_reason == trial.stop_reason == "n_iter_max"

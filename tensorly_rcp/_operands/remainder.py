@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import tensorly as tl
 
-from .._backend import Array, compiled, traceable
-from .._linalg import Factors, conj, hadamard
+from .._backend import Array, traceable
+from .._linalg import Factors, conj, hadamard, join
 from .base import Operand
 
 
@@ -63,9 +63,4 @@ class Remainder(Operand):
             yield mode, product - tl.matmul(overlap, self.terms[mode])
 
     def residual(self, factors: Factors) -> float:
-        return self.whole.residual(_join(self.terms, factors))
-
-
-@compiled()
-def _join(first: Factors, second: Factors) -> Factors:
-    return [tl.concatenate(pair, axis=0) for pair in zip(first, second)]
+        return self.whole.residual(join(self.terms, factors))

@@ -70,8 +70,3 @@ def prune(factors: Factors, rank: int) -> Factors:
         rows[mode] = rows[mode] - np.outer(shares, rows[mode][term])
         rows = [np.delete(factor, term, axis=0) for factor in rows]
     return [constant(factor, factors[0]) for factor in rows]
-
-
-@compiled()
-def join(first: Factors, second: Factors) -> Factors:
-    return [tl.concatenate(pair, axis=0) for pair in zip(first, second)]
