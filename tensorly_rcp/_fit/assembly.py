@@ -65,6 +65,14 @@ def to_cp(factors: Factors, options: Options, data: Operand) -> CPTensor:
     return CPTensor((weights, matrices))
 
 
+def interrupts(options: Options, data: Operand, factors: Factors, error: float) -> bool:
+    """Show a model to the caller's callback, if there is one."""
+    if options.callback is None:
+        return False
+    answer = options.callback(to_cp(factors, options, data), error)
+    return answer is True or answer is np.True_
+
+
 @compiled("free", "signed")
 def _arrange(
     factors: Factors, free: tuple[int, ...], signed: tuple[int, ...] | None

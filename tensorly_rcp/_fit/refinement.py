@@ -4,17 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from .._compress.policy import SMALL
 from .._linalg import Factors
 from .._operands.base import DEAR
 from .._progress import progress
 from .._solvers import stopping
-from .._solvers.loop import Iterate, Run, Watch
+from .._solvers.loop import Run, Watch
 from .._solvers.resizing import resized
 from . import policy
-from .assembly import to_cp
+from .assembly import interrupts
 from .judge import Judge, shown
 from .routes.base import Route
 from .starts import given_start
@@ -22,16 +20,9 @@ from .starts import given_start
 
 def watcher(route: Route, lift: Callable[[Factors], Factors] = list) -> Watch | None:
     """What shows each iterate to the caller's callback, if there is one."""
-    callback = route.options.callback
-    if callback is None:
+    if route.options.callback is None:
         return None
-
-    def watch(current: Iterate) -> bool:
-        cp = to_cp(lift(current.factors), route.options, route.data)
-        answer = callback(cp, current.error)
-        return answer is True or answer is np.True_
-
-    return watch
+    return lambda it: interrupts(route.options, route.data, lift(it.factors), it.error)
 
 
 def reserved_iterations(route: Route) -> int:

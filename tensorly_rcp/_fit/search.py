@@ -10,7 +10,7 @@ from .._solvers.constraints import loosened
 from .._solvers.constraints.feasibility import feasible
 from .._solvers.loop import Run
 from . import policy
-from .assembly import to_cp
+from .assembly import interrupts
 from .firmness import settled
 from .judge import Judge
 from .refinement import reserved_iterations, watcher
@@ -82,8 +82,7 @@ def _watched(judge: Judge, start: Factors, limit: int) -> Run:
     route, options = judge.route, judge.options
     if options.callback is not None:
         sweep = route.on_data if options.start else route.solver
-        cp = to_cp(route.lift(start), options, route.data)
-        options.callback(cp, sweep.measure(start).error)
+        interrupts(options, route.data, route.lift(start), sweep.measure(start).error)
     return judge.solve(
         start, limit * bool(options.free_modes), watcher(route, route.lift)
     )

@@ -4,8 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar, NamedTuple, NoReturn, TypeAlias
 
-import numpy as np
-
 from ..._backend import Array
 from ..._input.source import Source
 from ..._linalg import Factors
@@ -14,7 +12,7 @@ from ..._operands.blocks import Blocked
 from ..._operands.observed.census import survey
 from ..._progress import Stopwatch
 from ...result import RandomizedCPTensor
-from ..assembly import from_cp, to_cp
+from ..assembly import from_cp
 from ..options import Keywords, Options
 from ..routes.base import Route
 
@@ -86,11 +84,3 @@ class Loss(ABC):
 
     def refuse(self, what: str, remedy: str = "remove one of them") -> NoReturn:
         raise ValueError(f'loss="{self.name}" does not work with {what}; {remedy}.')
-
-
-def interrupts(options: Options, data: Operand, factors: Factors, error: float) -> bool:
-    """Show a model to the caller's callback, if there is one."""
-    if options.callback is None:
-        return False
-    answer = options.callback(to_cp(factors, options, data), error)
-    return answer is True or answer is np.True_

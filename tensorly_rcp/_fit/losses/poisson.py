@@ -27,10 +27,10 @@ from ..._solvers.constraints import NonNegative
 from ..._solvers.loop import EXACT, Iterate, Run, Stop, Watch, iterate
 from ..._solvers.multiplicative import Multiplicative, deviance
 from ...result import RandomizedCPTensor, Report
-from ..assembly import from_cp, to_cp, to_factors
+from ..assembly import from_cp, interrupts, to_cp, to_factors
 from ..judge import shown
 from ..options import Keywords, Options
-from .base import Fitted, Loss, Solve, Verdict, interrupts
+from .base import Fitted, Loss, Solve, Verdict
 
 # So many random starts contend for so many sweeps, and the best goes on.
 _CONTENDERS, _HEAT = 4, 40

@@ -25,9 +25,9 @@ from ..._solvers.mending import mended
 from ..._solvers.noise import Assessed, Sample
 from ...result import RandomizedCPTensor
 from .. import policy
-from ..assembly import from_cp, to_cp, to_factors
+from ..assembly import from_cp, interrupts, to_cp, to_factors
 from ..options import Options
-from .base import Fitted, Loss, Solve, interrupts
+from .base import Fitted, Loss, Solve
 from .squared import Squared
 
 # The climb from the median takes so many rounds, clipping this share of the residuals.
