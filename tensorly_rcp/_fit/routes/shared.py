@@ -27,6 +27,8 @@ class SharedMask(Observed):
     #: The equations of the data, and those of its compression.
     whole: SharedWeights
     small: SharedWeights
+    #: The one along which the mask is the same.
+    mode: int
     #: Whether it is known that refinement has next to nothing to add.
     settled: bool
 
@@ -39,7 +41,7 @@ class SharedMask(Observed):
         weights = constant(census.slabs[mode], data.like)
         slab, weighted = Dense.of(weights, data.axes), times_weights(data)
         bare, known = (None,) * len(data.shape), (census.density, census.observed)
-        whole = SharedWeights(weighted, slab, mode, data.energy, data, bare, 0, *known)
+        whole = SharedWeights(weighted, slab, data.energy, data, bare, 0, *known)
         compression = compress_alone(weighted, options.plan, mode, rng)
         held = compression.approximation
         small = replace(
@@ -53,7 +55,7 @@ class SharedMask(Observed):
         first = _estimate(small, census.mean, census, plan, rng, 1.0)
         seed = int(rng.integers(2**31))
         return cls(
-            data, options, census, first, seed, whole, small, compression.settled
+            data, options, census, first, seed, whole, small, mode, compression.settled
         )
 
     @cached_property
@@ -68,7 +70,7 @@ class SharedMask(Observed):
     def exact(self) -> bool:
         # A constraint or a start leaves the basis; with weights its loss is a guess.
         options, census = self.options, self.census
-        held = options.constraints[self.whole.mode] or options.start
+        held = options.constraints[self.mode] or options.start
         return not held and census.density == census.present
 
     def refiner(self) -> Refiner:

@@ -5,14 +5,13 @@ little more than a plain one. And since a product along that mode never mixes hi
 entries with observed ones, the mode can be compressed as if nothing were missing.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import tensorly as tl
 
-from ..._backend import Array, adopt, cast, dtype_name, to_host, traceable
+from ..._backend import adopt, cast, dtype_name, to_host, traceable
 from ..._linalg import Factors, constant
 from ..base import Operand
 from ..blocks import Blocked, Window, whole
@@ -21,17 +20,16 @@ from ..dense.tensor import Dense
 from ..loading import Block, values_of
 from ..streamed.tensor import Streamed
 from .dense import Masked
-from .weighted import Exact, Moments, Variances, arranged, pair_products
+from .weighted import Paired
 
 
 @traceable
 @dataclass(frozen=True, eq=False)
-class SharedWeights(Exact):
+class SharedWeights(Paired):
     #: The entries times their weights, or a compression of that.
     weighted: Operand
-    #: The weights, with a length of 1 along `mode`.
-    slab: Dense
-    mode: int = field(metadata={"static": True})
+    #: One slice of the weights.
+    weights: Dense
     #: The weighted energy of the data.
     total: float
     #: What errors are summed on: the data, or its core, with its bases and their loss.
@@ -46,38 +44,11 @@ class SharedWeights(Exact):
         return self.entries.streams
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.weighted.shape
-
-    @property
-    def like(self) -> Array:
-        return self.weighted.like
-
-    @property
     def energy(self) -> float:
         return self.total
 
     def cost(self, width: float) -> float:
-        return self.weighted.cost(width) + self.slab.cost(width * (width + 3) / 2)
-
-    def mttkrps(
-        self, factors: Factors, modes: Sequence[int]
-    ) -> Iterator[tuple[int, Array]]:
-        return self.weighted.mttkrps(factors, modes)
-
-    def moments(
-        self, factors: Factors, modes: Sequence[int], variances: Variances
-    ) -> Iterator[Moments]:
-        def pairs_of(mode: int) -> Array:
-            own = pair_products(factors[mode], variances.get(mode))
-            return own.sum(axis=1)[:, None] if mode == self.mode else own
-
-        pairs = list(map(pairs_of, range(len(factors))))
-        sums = self.slab.mttkrps(pairs, modes)
-        for (mode, product), (_, total) in zip(self.mttkrps(factors, modes), sums):
-            yield mode, product, *arranged(total, len(product))
-            if mode != modes[-1]:
-                pairs[mode] = pairs_of(mode)
+        return self.weighted.cost(width) + self.weights.cost(width * (width + 3) / 2)
 
     def residual(self, factors: Factors) -> float:
         return self.lost + self.entries.precise_residual(lower(factors, self.bases))

@@ -71,9 +71,45 @@ class Exact(Operand):
         return (moments[:3] for moments in self.moments(factors, modes, {}))
 
 
+class Paired(Exact):
+    """One whose Gram matrices are products of its weights with the pairs of terms."""
+
+    #: The entries times their weights.
+    weighted: Operand
+    #: They have a length of 1 along any mode in which they do not vary.
+    weights: Operand
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.weighted.shape
+
+    @property
+    def like(self) -> Array:
+        return self.weighted.like
+
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        return self.weighted.mttkrps(factors, modes)
+
+    def moments(
+        self, factors: Factors, modes: Sequence[int], variances: Variances
+    ) -> Iterator[Moments]:
+        def pairs_of(mode: int) -> Array:
+            own = pair_products(factors[mode], variances.get(mode))
+            return own.sum(axis=1)[:, None] if self.weights.shape[mode] == 1 else own
+
+        pairs = list(map(pairs_of, range(len(factors))))
+        sums = self.weights.mttkrps(pairs, modes)
+        for (mode, product), (_, total) in zip(self.mttkrps(factors, modes), sums):
+            yield mode, product, *arranged(total, len(product))
+            if mode != modes[-1]:
+                pairs[mode] = pairs_of(mode)
+
+
 @traceable
 @dataclass(frozen=True, eq=False)
-class Weighted(Exact):
+class Weighted(Paired):
     """A tensor in memory, held with its weights and their product in double precision.
 
     Single precision would not do: a row's two sums cancel where the fit is good.
@@ -100,14 +136,6 @@ class Weighted(Exact):
             values = Dense(values.array * weights, values.axes)
         return cls(entries, Dense(weights, values.axes), values, density, seen)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.entries.shape
-
-    @property
-    def like(self) -> Array:
-        return self.weighted.like
-
     def cost(self, width: float) -> float:
         return exact_cost(self.entries, width)
 
@@ -117,21 +145,6 @@ class Weighted(Exact):
     @functools.cached_property
     def energy(self) -> float:
         return self.entries.doubled().energy
-
-    def mttkrps(
-        self, factors: Factors, modes: Sequence[int]
-    ) -> Iterator[tuple[int, Array]]:
-        return self.weighted.mttkrps(factors, modes)
-
-    def moments(
-        self, factors: Factors, modes: Sequence[int], variances: Variances
-    ) -> Iterator[Moments]:
-        pairs = [pair_products(f, variances.get(m)) for m, f in enumerate(factors)]
-        sums = self.weights.mttkrps(pairs, modes)
-        for (mode, product), (_, total) in zip(self.mttkrps(factors, modes), sums):
-            yield mode, product, *arranged(total, len(product))
-            if mode != modes[-1]:
-                pairs[mode] = pair_products(factors[mode], variances.get(mode))
 
     def residual(self, factors: Factors) -> float:
         return self.entries.precise_residual(factors)
