@@ -109,9 +109,9 @@ class Observed(WithGaps):
             # Surplus terms open ways around the many local minima.
             usual = (thinned(Judge(self), start) for start in usual)
         rivals = (rival(rng) for rival in self._rivals)
-        first = itertools.islice(usual, 1)
-        order = (first, rivals) if self._is_even else (rivals, first)
-        return itertools.chain(*order, usual)
+        if not self._is_even:
+            return itertools.chain(rivals, usual)
+        return itertools.chain(itertools.islice(usual, 1), rivals, usual)
 
     @property
     def _is_scarce(self) -> bool:
