@@ -161,7 +161,7 @@ def _pattern(kind: str, shape: np.ndarray, share: float, rng: np.random.Generato
     return bands & (rng.random(shape) < share / width)
 
 
-def _excess(kind: str, seed: int) -> float:
+def excess(kind: str, seed: int) -> float:
     """Rank 2 to 10, 1% to 90% observed, at least four observations per parameter."""
     rng = np.random.default_rng([4200, len(kind), seed])
     while True:
@@ -203,7 +203,7 @@ def run(output: Output, quick: bool) -> None:
     rows = [
         (
             kind.capitalize(),
-            *tally([_excess(kind, s) for s in range(3 if quick else n)]),
+            *tally([excess(kind, s) for s in range(3 if quick else n)]),
         )
         for kind, n in counts.items()
     ]

@@ -6,6 +6,7 @@ import tensorly as tl
 from scipy.sparse import coo_array
 from tensorly.decomposition import parafac
 
+from benchmarks import missing
 from tensorly_rcp import randomized_parafac
 from tests.helpers import RANK, SHAPE, error, full, planted, random_mask
 
@@ -100,6 +101,11 @@ def test_large_data_with_few_gaps_reaches_the_noise_floor(gaps):
     cp = randomized_parafac(tensor * mask, 10, mask=mask, random_state=0)
     assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))
     assert cp.report.relative_error < error(tensor, truth, mask)
+
+
+@pytest.mark.parametrize("seed", [9, 10])
+def test_narrow_bands_need_more_than_one_start_even_with_many_entries(seed):
+    assert missing.excess("bands", seed) < 1
 
 
 def relative_noise(factors, floor):

@@ -132,7 +132,7 @@ def test_every_container_learns_the_same(kind, fixed):
     np.testing.assert_allclose(full(cp), full(expected), atol=atol)
 
 
-def scarce(shape, draw, count, seed, **options):
+def scarce(shape, draw, count, seed, dense=False, **options):
     """The error against the clean tensor, and the listed one over the noise."""
     rng = np.random.default_rng(seed)
     truth = (None, [draw(rng, (length, 3)) for length in shape])
@@ -146,6 +146,8 @@ def scarce(shape, draw, count, seed, **options):
     tensor, mask = (
         coo_array((v, known), shape) for v in (clean + noise, 1 + 0 * clean)
     )
+    if dense:
+        tensor, mask = tensor.toarray(), mask.toarray()
     cp = randomized_parafac(tensor, 3, mask=mask, random_state=seed, **options)
     unseen, norm = [rng.integers(n, size=10_000) for n in shape], np.linalg.norm
     distance = norm(at(cp, unseen) - at(truth, unseen)) / norm(at(truth, unseen))
@@ -155,7 +157,11 @@ def scarce(shape, draw, count, seed, **options):
 @pytest.mark.parametrize("seed", range(6))
 def test_four_entries_per_parameter(seed):
     shape = (300, 200, 60)
-    assert scarce(shape, lambda rng, s: rng.random(s) + 0.1, 7200, seed)[0] < 0.035
+
+    def draw(rng, size):
+        return rng.random(size) + 0.1
+
+    assert scarce(shape, draw, 7200, seed, dense=seed % 2)[0] < 0.035
 
 
 @pytest.mark.parametrize("seed", range(20, 24))
@@ -163,7 +169,8 @@ def test_few_entries_of_a_skewed_non_negative_tensor(seed):
     def draw(rng, size):
         return rng.gamma(2, 0.5, size)
 
-    assert scarce((500, 300, 4, 5, 3), draw, 10_000, seed, non_negative=True)[1] < 1
+    distance, left = scarce((500, 300, 4, 5, 3), draw, 10_000, seed, non_negative=True)
+    assert distance < 0.12 and left < 1
 
 
 def test_outliers_raise_no_tower_where_nothing_is_observed():

@@ -100,6 +100,15 @@ def test_a_mask_and_a_fixed_mode(backend):
     assert cp.report.deviance < deviance(MANY, TRUTH, MASK)
 
 
+@pytest.mark.parametrize("seed", [1, 5])
+def test_peaked_rates_that_one_start_misses(seed):
+    rng = np.random.default_rng(seed)
+    factors = [rng.dirichlet(np.full(n, 0.05), 8).T for n in (30, 30, 40)]
+    truth = (None, [500 * factors[0], *factors[1:]])
+    tensor = rng.poisson(full(truth)).astype(float)
+    assert fit(tensor, 8).report.deviance < deviance(tensor, truth)
+
+
 def test_zeros_are_never_visited():
     coords = np.random.default_rng(0).integers(3000, size=(4, 500))
     cp = fit(coo_array((np.ones(500), coords), (3000,) * 4), 1, n_starts=1)
