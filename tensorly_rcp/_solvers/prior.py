@@ -37,6 +37,8 @@ _CERTAIN = 1e-13
 _APART = 1 + 1e-10
 # Keeps the exponential finite with a handful of entries in a vast tensor.
 _MOST_DOUBT = 300.0
+# A term with less than this share of the energy is lost in rounding.
+_FAINTEST = 1e-32
 
 
 class Prior(NamedTuple):
@@ -75,6 +77,9 @@ class Inference(Sweep):
             operand, belief, self.present, arguments, self.rules
         )
         new, (excess, divergence) = self.finish(*swept), map(float, costs)
+        shares = new.energies * self._per_energy
+        if float(shares.min()) < _FAINTEST:
+            new = new._replace(factors=_afloat(new.factors, learned[0], shares))
         if excess <= _CERTAIN * operand.energy:
             excess = divergence = 0.0
         expected = (new.loss / operand.relative(1.0)) ** 2 + excess
@@ -177,6 +182,21 @@ def _informed_sweep(
         )
         divergence = divergence + cost
     return (factors, change - added, *sizes), (variances, priors), excess, divergence
+
+
+@compiled()
+def _afloat(factors: Factors, variances: dict[int, Array], shares: Array) -> Factors:
+    """Keep the faintest terms from sinking out of the range of floating point.
+
+    A sweep that revived one would do so in one mode, with a vector that overflows.
+    """
+    factors, room = list(factors), _FAINTEST / (shares + TINY)
+    for mode, spread in variances.items():
+        least = _FAINTEST ** (1 / len(factors)) * spread.sum(axis=1)
+        wanted = least / (row_energies(factors[mode]) + TINY)
+        growth = tl.clip(tl.minimum(wanted, room), 1.0, None)
+        factors[mode], room = factors[mode] * growth[:, None] ** 0.5, room / growth
+    return factors
 
 
 def _learn(

@@ -234,7 +234,8 @@ def run_sweep(
         # That was only a bound, so the error has to be measured.
         change = math.nan
     sizes = _sizes(others * grams[mode], order, weights.per_energy)
-    if weights.ridge is not None:
-        # The penalty is least with equal norms, which ALS alone nears very slowly.
+    if weights.ridge is not None or rules.structures:
+        # The penalty is least with equal norms, which ALS alone nears very slowly. A
+        # structure may shrink a vector in every sweep, while the others make up for it.
         factors = balance(factors, rules.modes)
     return factors, change, sizes

@@ -219,3 +219,22 @@ def test_an_overfitted_start_is_not_kept_for_its_training_error():
     plain = randomized_parafac(tensor, 6, stabilize=False, n_iter_max=15, **options)
     cp = randomized_parafac(tensor, 6, init=plain, **options)
     assert error(tensor, cp, ~mask) < 0.8 * error(tensor, plain, ~mask)
+
+
+@pytest.mark.parametrize("seed", [1, 5])
+@pytest.mark.parametrize(
+    ("shape", "rank", "options"),
+    [
+        ((12, 3, 6, 12), 12, {"group_lasso": {2: 0.05}}),
+        ((12, 3, 6, 12), 12, {"smoothness": {0: 1.0}}),
+        ((25, 12, 1, 6, 1), 12, {"l2_reg": 1e-3}),
+        ((25, 12, 1, 6, 1), 5, {"orthogonal": [3]}),
+    ],
+    ids=str,
+)
+def test_surplus_terms_never_overflow(shape, rank, options, seed):
+    tensor = planted(shape, 2, 0.1, seed, np.float32, positive=True)[0]
+    mask = random_mask((*shape[:-1], 1), 0.5, seed)
+    cp = randomized_parafac(tensor, rank, mask=mask, random_state=0, **options)
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask), rel=1e-3)
+    assert cp.report.relative_error < 0.25

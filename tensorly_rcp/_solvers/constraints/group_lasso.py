@@ -34,7 +34,8 @@ class GroupLasso(Penalty):
         overlap = abs(gram / own / own.swapaxes(-1, -2)).sum(axis=-1).max(axis=-1)
         weights = relative_weights(gram, factor, prices)
         bounds = overlap * weights.max(axis=0)
-        moved = self.clip(factor + descent / (bounds * roots**2))
+        # Not descent / prices: the weights are clipped, and the step would overshoot.
+        moved = self.clip(factor + descent / diagonals(gram) * (weights / bounds))
         sizes = np.linalg.norm(moved * roots, axis=0)
         kept = kept_shares(sizes, bounds, self.value)
         moved = moved * kept
