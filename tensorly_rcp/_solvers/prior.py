@@ -20,7 +20,7 @@ import numpy as np
 import tensorly as tl
 
 from .._backend import Array, compiled
-from .._linalg import TINY, Factors, constant, inner, row_energies
+from .._linalg import TINY, Factors, constant, gram, hadamard, inner, row_energies
 from .._operands.base import Equations
 from .loop import Iterate
 from .sweep import Rules, Sweep, run_sweep
@@ -31,6 +31,8 @@ ROWS_PER_TERM = 3
 FIRST_NOISE = 0.02
 #: A start is uncertain by this share of its entries' mean square.
 FIRST_SPREAD = 1e-2
+# A start that leaves more than this share of the energy is a guess, not a fit.
+_NO_FIT = 0.5
 # Below this share of the energy, what uncertainty adds to the error is rounding.
 _CERTAIN = 1e-13
 # Keeps correlations clear of 1, at which they could not be inverted.
@@ -70,7 +72,9 @@ class Inference(Sweep):
     def __call__(
         self, current: Iterate, previous: Factors, momentum: float, strength: float
     ) -> Iterate:
-        operand, belief = self.operand, current.belief or self._first(current)
+        if current.belief is None:
+            current, momentum = self._first(current), 0.0
+        operand, belief = self.operand, current.belief
         current = current._replace(loss=belief.leverage)
         arguments = self.arguments(current, previous, momentum, strength)
         swept, learned, *costs = _informed_sweep(
@@ -98,12 +102,28 @@ class Inference(Sweep):
         # Without a belief it cannot be ranked, so any sweep improves on it.
         return super().with_error(factors, squared)._replace(bound=math.inf)
 
-    def _first(self, start: Iterate) -> Belief:
-        error = start.error
+    def _first(self, start: Iterate) -> Iterate:
+        """The start with a belief."""
+        factors, modes, error = start.factors, self.rules.modes, start.error
         if error == math.inf:
-            error = self.measure(start.factors).error
+            error = self.measure(factors).error
+        if error**2 > _NO_FIT:
+            # Its size means nothing, and a prior of that size would hold the fit there.
+            factors = _at_full_size(factors, self._per_energy, modes)
         noise = min(error**2, FIRST_NOISE) * self.operand.energy / self.count
-        return Belief(*_vague(start.factors, self.rules.modes), noise + TINY, error)
+        belief = Belief(*_vague(factors, modes), noise + TINY, min(error, 1.0))
+        return start._replace(factors=factors, belief=belief)
+
+
+@compiled("modes")
+def _at_full_size(factors: Factors, per_energy: float, modes: tuple) -> Factors:
+    """Scale `modes` so that the model has the data's energy. Zeros become ones."""
+    factors = list(factors)
+    for mode in modes:
+        factors[mode] = factors[mode] + (row_energies(factors[mode]) == 0)[:, None]
+    share = abs(hadamard(map(gram, factors)).sum()) * per_energy
+    growth = (share + (share == 0)) ** (-0.5 / len(modes))
+    return [f * growth if mode in modes else f for mode, f in enumerate(factors)]
 
 
 @compiled("modes")

@@ -238,3 +238,21 @@ def test_surplus_terms_never_overflow(shape, rank, options, seed):
     cp = randomized_parafac(tensor, rank, mask=mask, random_state=0, **options)
     assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask), rel=1e-3)
     assert cp.report.relative_error < 0.25
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e4, 1e12])
+@pytest.mark.parametrize(
+    "options", [{}, {"non_negative": True}, {"method": "bcd"}], ids=str
+)
+def test_a_start_may_be_of_any_size(size, options):
+    (tensor, truth), mask = planted(noise=0.05, positive=True), random_mask()
+    start = tl.random.random_cp(SHAPE, RANK, random_state=0)
+    cp = randomized_parafac(size * tensor, RANK, mask=mask, init=start, **options)
+    assert cp.report.relative_error < error(tensor, truth, mask)
+
+
+def test_a_free_factor_may_start_at_zero(backend):
+    (tensor, truth), mask = planted(noise=0.05), random_mask()
+    start = (None, [0 * truth[1][0], *truth[1][1:]])
+    cp = randomized_parafac(1e6 * tensor, RANK, mask=mask, init=start, fixed_modes=[2])
+    assert cp.report.relative_error < error(tensor, truth, mask)
