@@ -71,7 +71,7 @@ def _resized(route: Route, run: Run) -> Run:
         return run
     if sweep.ridge or any(penalty.means_to_shrink for penalty in penalties):
         return run
-    return replace(run, best=resized(sweep, run.best.factors))
+    return replace(run, best=resized(sweep, run.best))
 
 
 def _follows_tol(route: Route) -> bool:

@@ -9,14 +9,16 @@ from .loop import Iterate
 from .sweep import Sweep
 
 
-def resized(sweep: Sweep, factors: Factors) -> Iterate:
-    operand, mode = sweep.operand, sweep.rules.modes[0]
+def resized(sweep: Sweep, model: Iterate) -> Iterate:
+    operand, mode, factors = sweep.operand, sweep.rules.modes[0], list(model.factors)
     products, wanted = _equations(sweep, factors, mode)
     norms = np.sqrt(products.diagonal())[:, None] + TINY
-    cosines = (products / norms / norms.T)[None]
+    # A term with less than the noise of one entry was shrunk away, and stays so.
+    faint = norms < model.error / operand.relative(1.0) / operand.observations**0.5
+    units = ~faint / norms
+    cosines, left = products * units * units.T, wanted - products @ faint
     with use("numpy"):
-        sizes = NonNegative().solve(cosines, wanted / norms) / norms
-    factors = list(factors)
+        sizes = NonNegative().solve(cosines[None], left * units) * units + faint
     factors[mode] = factors[mode] * constant(sizes, factors[mode])
     squared = operand.energy + float((sizes * (products @ sizes - 2 * wanted)).sum())
     if not operand.resolves(squared, float(((sizes * norms) ** 2).sum())):

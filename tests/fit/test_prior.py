@@ -256,3 +256,12 @@ def test_a_free_factor_may_start_at_zero(backend):
     start = (None, [0 * truth[1][0], *truth[1][1:]])
     cp = randomized_parafac(1e6 * tensor, RANK, mask=mask, init=start, fixed_modes=[2])
     assert cp.report.relative_error < error(tensor, truth, mask)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fitting_the_sizes_after_a_penalty_revives_no_surplus_term(seed):
+    tensor = planted(SHAPE, 2, 0.2, seed, positive=True)[0]
+    mask = random_mask(hidden=0.6)
+    options = {"l1_reg": {0: 0.1}, "normalize_factors": True, "random_state": 0}
+    weights = randomized_parafac(tensor, 10, mask=mask, **options).weights
+    assert weights[2] < 1e-6 * weights[0]
