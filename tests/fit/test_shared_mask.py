@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 from tensorly_rcp import randomized_parafac
 from tensorly_rcp._compress.plan import make_plan, needs
+from tensorly_rcp._fit.options import Keywords, check_options
+from tensorly_rcp._fit.routes.choice import choose_route
 from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.observed.census import survey
 from tests.helpers import RANK, SHAPE, CountingSource, error, full, planted, random_mask
@@ -104,3 +106,14 @@ def test_each_step_takes_one_gram_matrix_for_all_rows(options):
     plain = randomized_parafac(tensor, RANK, compress_modes=[], **options)
     assert cp.report.relative_error == pytest.approx(error(tensor, cp, land(0)))
     assert cp.report.relative_error < 1.02 * plain.report.relative_error
+
+
+def test_the_error_of_a_model_outside_the_basis_is_summed_in_full():
+    tensor, mask = planted()[0], land(0)
+    source = open_source(tensor, mask)
+    options = check_options(source, RANK, Keywords(random_state=0))
+    route = choose_route(source.load(needs(source, options.plan, RANK)), options)
+    other = planted(seed=1)[1]
+    assert route.small.bases[0] is not None
+    measured = route.solver.measure([factor.T for factor in other[1]])
+    assert measured.error == pytest.approx(error(tensor, other, mask))

@@ -12,10 +12,10 @@ import numpy as np
 import tensorly as tl
 
 from ..._backend import adopt, cast, dtype_name, to_host, traceable
-from ..._linalg import Factors, constant
+from ..._linalg import Factors, constant, inner, times
 from ..base import Operand
 from ..blocks import Blocked, Window, whole
-from ..dense.compressed import Bases, lower
+from ..dense.compressed import Bases, lift, lower
 from ..dense.tensor import Dense
 from ..loading import Block, values_of
 from ..streamed.tensor import Streamed
@@ -51,7 +51,15 @@ class SharedWeights(Paired):
         return self.weighted.cost(width) + self.weights.cost(width * (width + 3) / 2)
 
     def residual(self, factors: Factors) -> float:
-        return self.lost + self.entries.precise_residual(lower(factors, self.bases))
+        small = lower(factors, self.bases)
+        total = self.lost + self.entries.precise_residual(small)
+        for mode, within in enumerate(lift(small, self.bases)):
+            if self.bases[mode] is not None:
+                # A prior's mean, a start or a constraint leads out of the basis.
+                outside = factors[mode] - within
+                _, _, grams = next(self.equations(factors, [mode]))
+                total += float(inner(outside, times(grams, outside)))
+        return total
 
 
 def times_weights(data: Operand) -> Operand:
