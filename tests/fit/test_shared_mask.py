@@ -117,3 +117,11 @@ def test_the_error_of_a_model_outside_the_basis_is_summed_in_full():
     assert route.small.bases[0] is not None
     measured = route.solver.measure([factor.T for factor in other[1]])
     assert measured.error == pytest.approx(error(tensor, other, mask))
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_single_precision_does_not_leave_an_error_to_its_rounding(seed):
+    tensor = planted(seed=seed, dtype=np.float32, positive=True)[0]
+    mask = random_mask((1, *SHAPE[1:]), 0.7)
+    cp = randomized_parafac(tensor, 10, mask=mask, init="svd", random_state=0)
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask), abs=1e-6)

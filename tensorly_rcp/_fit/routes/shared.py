@@ -51,6 +51,9 @@ class SharedMask(Observed):
             bases=held.bases,
             lost=held.lost * data.energy / (held.energy or 1.0),
         )
+        if not data.resolves(held.lost):
+            # The data's own energy was rounded by more than an error may come to.
+            small = replace(small, total=small.entries.energy + small.lost)
         plan = plan_for_core(data, options.plan, options.rank)
         first = _estimate(small, census.mean, census, plan, rng, 1.0)
         seed = int(rng.integers(2**31))
