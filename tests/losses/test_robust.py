@@ -14,6 +14,7 @@ from tensorly_rcp import (
 )
 from tensorly_rcp._operands.dense.tensor import Dense
 from tensorly_rcp._operands.entrywise import changed
+from tensorly_rcp._solvers import stopping
 from tensorly_rcp._solvers.noise import Sample
 from tests.helpers import (
     RANK,
@@ -254,3 +255,15 @@ def test_ranks_are_judged_without_the_outliers(held_out):
     )
     assert sweep.suggested_rank == RANK and sweep.core_consistency[RANK] > 99
     assert sweep.errors[RANK] < 0.5 * sweep.errors[2]
+
+
+def test_rounds_do_not_chase_the_rounding_of_an_exact_fit():
+    tensor, mask = planted((10, 8), 2)[0], random_mask((10, 8))
+    report = fit(tensor, 4, mask=mask, stabilize=False, n_starts=1).report
+    assert report.converged and report.n_iter < 5 and report.relative_error < 1e-11
+
+
+def test_rounds_are_no_way_around_n_iter_max(monkeypatch):
+    monkeypatch.setattr(stopping, "has_levelled", lambda *_: False)
+    report = fit(TENSOR, n_iter_max=101, n_starts=1).report
+    assert report.n_iter == 2 and report.stop_reason == "n_iter_max"

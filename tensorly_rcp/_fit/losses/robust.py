@@ -210,7 +210,7 @@ def _settled(
     rounds: _Rounds, model: Assessed, options: Options
 ) -> tuple[Assessed, list[float], str]:
     """The last model, the error after each round, and what ended them."""
-    sample, tol, errors = rounds.sample, options.tol, []
+    sample, tol, errors, crawls = rounds.sample, options.tol, [], 0
     if not options.free_modes:
         return model, [], "tol"
     if tol is None:
@@ -224,6 +224,13 @@ def _settled(
             tick(errors[-1])
             if watch(model.factors, errors[-1]):
                 return model, errors, "callback"
-            if tol and gain < tol and model.record[0].report.converged:
+            report = model.record[0].report
+            # Once the cleaned tensor is fitted exactly, any gain is one of rounding.
+            exact = report.relative_error < options.exact_error
+            if tol and (exact or gain < tol) and report.converged:
                 return model, errors, "tol"
+            crawls = 0 if report.converged else crawls + 1
+            if crawls > 1 and tol and options.n_iter_max > policy.ROUGH_SWEEPS:
+                # Each further round would only be a way around n_iter_max.
+                break
     return model, errors, "n_iter_max"
