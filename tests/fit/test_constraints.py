@@ -174,3 +174,14 @@ def test_a_fit_that_crawls_to_its_limit_is_repaired_only_once(monkeypatch):
         tensor, 20, non_negative=True, n_iter_max=120, random_state=0
     )
     assert len(repairs) == 1 and not cp.report.converged
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_singular_vectors_lose_no_term_to_non_negativity(masked):
+    mask = random_mask((17, 45, 30)) if masked else None
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        truth = (None, [rng.random((n, 2 + seed % 3)) ** 2 for n in (17, 45, 30)])
+        options = {"init": "svd", "non_negative": True, "random_state": 0}
+        cp = randomized_parafac(full(truth), 2 + seed % 3, mask=mask, **options)
+        assert cp.report.relative_error < 1e-4

@@ -1,4 +1,4 @@
-"""Make a model obey the constraints, and change it as little as that allows."""
+"""Make a model obey the constraints, with the signs that suit them best."""
 
 from collections.abc import Callable, Sequence
 
@@ -55,8 +55,8 @@ def _nearest(
 ) -> np.ndarray:
     """`sizes` weigh the terms, where those compete for entries or directions."""
     if constraint.non_negative:
-        # Clipping would leave nothing of these.
-        factor = np.where((factor > 0).any(axis=1, keepdims=True), factor, -factor)
+        # Clipped, a term may overlap the data so little that it vanishes for good.
+        factor = abs(factor)
     if not constraint.ties_terms:
         return constraint.nearest(factor)
     sizes = np.maximum(sizes / (sizes.max() + TINY), 1e-12)[:, None]
