@@ -73,7 +73,7 @@ class Inference(Sweep):
         self, current: Iterate, previous: Factors, momentum: float, strength: float
     ) -> Iterate:
         if current.belief is None:
-            current, momentum = self._first(current), 0.0
+            current = self._first(current)
         operand, belief = self.operand, current.belief
         current = current._replace(loss=belief.leverage)
         arguments = self.arguments(current, previous, momentum, strength)
