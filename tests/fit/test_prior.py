@@ -154,14 +154,15 @@ def scarce(shape, draw, count, seed, dense=False, **options):
     return distance, norm(at(cp, known) - clean - noise) / norm(noise)
 
 
+@pytest.mark.parametrize("dense", [False, True])
 @pytest.mark.parametrize("seed", range(6))
-def test_four_entries_per_parameter(seed):
+def test_four_entries_per_parameter(seed, dense):
     shape = (300, 200, 60)
 
     def draw(rng, size):
         return rng.random(size) + 0.1
 
-    assert scarce(shape, draw, 7200, seed, dense=seed % 2)[0] < 0.035
+    assert scarce(shape, draw, 7200, seed, dense)[0] < 0.035
 
 
 @pytest.mark.parametrize("seed", range(20, 24))
