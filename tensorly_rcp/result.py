@@ -4,11 +4,12 @@ Pickles refer to them by this module's name, so they must stay in it.
 """
 
 import copy
+import inspect
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import tensorly as tl
@@ -46,7 +47,18 @@ from ._operands.dense.tensor import Dense
 if TYPE_CHECKING:
     from xarray import Dataset
 
+Class = TypeVar("Class", bound=type)
 
+
+def hides_private_fields(cls: Class) -> Class:
+    """Leave a dataclass's private fields out of the signature that `help` shows."""
+    signature = inspect.signature(cls)
+    public = [p for p in signature.parameters.values() if not p.name.startswith("_")]
+    cls.__signature__ = signature.replace(parameters=public)  # type: ignore[attr-defined]
+    return cls
+
+
+@hides_private_fields
 @dataclass(frozen=True)
 class Report:
     """The errors, convergence and timing of a fit. `print` gives a summary.
@@ -396,6 +408,7 @@ def require_representable(arrays: list[Array], what: str) -> None:
         )
 
 
+@hides_private_fields
 @dataclass(frozen=True, eq=False, repr=False)
 class SliceDiagnostics:
     """The result of `slice_diagnostics`. It prints its extremes.
@@ -422,7 +435,7 @@ class SliceDiagnostics:
 
     residual: np.ndarray
     leverage: np.ndarray
-    _label: Label
+    _label: Label = Label("one mode", None, {})  # noqa: RUF009
 
     def __repr__(self) -> str:
         return summary.of_slices(self.residual, self.leverage, self._label)

@@ -19,9 +19,10 @@ from ._input.source import Source, open_source
 from ._model.text import percent, table
 from ._rank import diagnostics, validation
 from ._rank.suggestion import Evidence, suggest_rank
-from .result import RandomizedCPTensor, labelled
+from .result import RandomizedCPTensor, hides_private_fields, labelled
 
 
+@hides_private_fields
 @dataclass(frozen=True, eq=False, repr=False)
 class RankSweep:
     """The result of `rank_sweep`. It prints as a table.
