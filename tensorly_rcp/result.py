@@ -29,7 +29,7 @@ from ._backend import (
     use,
 )
 from ._model import summary
-from ._model.cancellation import cancellation
+from ._model.components import cancellation, flips
 from ._model.entries import evaluate
 from ._model.labels import (
     Label,
@@ -40,7 +40,6 @@ from ._model.labels import (
     unnamed,
     without_coordinate,
 )
-from ._model.loadings import flips
 from ._model.modes import mode_index, resolved
 from ._operands.dense.tensor import Dense
 

@@ -16,7 +16,7 @@ from ._fit.losses import LOSSES, Fitted
 from ._fit.options import Keywords, Options, read_keywords
 from ._input.arguments import checks as check
 from ._input.source import Source, open_source
-from ._model.text import percent, table
+from ._model.summary import percent, table
 from ._rank import diagnostics, validation
 from ._rank.suggestion import Evidence, suggest_rank
 from .result import RandomizedCPTensor, hides_private_fields, labelled

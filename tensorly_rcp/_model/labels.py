@@ -110,3 +110,21 @@ def _unused(name: Hashable, taken: set[Hashable]) -> Hashable:
         name = f"{name}_"
     taken.add(name)
     return name
+
+
+def as_text(value: object) -> str:
+    """A label as a reader would write it."""
+    if isinstance(value, tuple):
+        return ", ".join(map(as_text, value))
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, "auto"))
+    if isinstance(value, np.timedelta64):
+        return str(value.astype("timedelta64[us]").item())
+    if isinstance(value, float | np.floating):
+        return f"{value:.10g}" if isinstance(value, float) else str(value)
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def row_name(label: Label, row: int) -> str:
+    """A row's coordinate, or its index if there is none."""
+    return str(row) if label.values is None else as_text(label.values[row])

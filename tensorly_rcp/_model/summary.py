@@ -1,14 +1,14 @@
 """The printed summaries of a model, its report and its diagnostics."""
 
 import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._linalg import TINY
-from .cancellation import inner_products
-from .labels import Label, labels_of
-from .text import percent, row_name, table
+from .components import inner_products
+from .labels import Label, labels_of, row_name
 
 # The congruence of a diverging pair tends to -1 in plain least squares, but the default
 # regularization holds it between -0.5 and -0.8. Two equal components that are this
@@ -126,3 +126,17 @@ def _degeneracy(cancellation: float, pair: str) -> dict[str, str]:
         "degeneracy": f"possible: {cause} (cancellation {cancellation:.3g}); try a "
         "lower rank, orthogonal or non_negative"
     }
+
+
+def percent(fraction: float) -> str:
+    """A percentage with two decimals. Only 1, up to rounding error, shows as 100%."""
+    if 0.99995 <= fraction < 1 - 1e-15:
+        return ">99.99%"
+    return "<-100%" if fraction < -1 else f"{fraction:.2%}"
+
+
+def table(columns: Mapping[str, Sequence[str]]) -> list[str]:
+    """The lines of a table whose cells are aligned on the right, under their titles."""
+    cells = [[title, *column] for title, column in columns.items()]
+    widths = [max(map(len, column)) for column in cells]
+    return ["  ".join(map(str.rjust, row, widths)) for row in zip(*cells)]

@@ -15,7 +15,7 @@ from .._input.arguments import checks as check
 from .._input.source import Source, open_source
 from .._input.subset import subset
 from .._linalg import hadamard
-from .._model.loadings import unit_columns
+from .._model.components import unit_columns
 from .._model.modes import mode_index
 from .._warnings import EmptySliceWarning
 from ..result import RandomizedCPTensor, SplitHalf, labelled, observed_rows

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._input.arguments import checks as check
-from .._model.labels import labels_of, unnamed
-from .._model.loadings import unit_columns
+from .._model.components import unit_columns
+from .._model.labels import labels_of, row_name, unnamed
 from .._model.summary import extremes
-from .._model.text import row_name
 from ..result import RandomizedCPTensor, SliceDiagnostics, SplitHalf, observed_rows
 from ..selection import RankSweep
 from . import _modes as modes

@@ -7,9 +7,8 @@ import numpy as np
 
 from .._input.arguments import checks as check
 from .._linalg import TINY
-from .._model.labels import Label, Labels, labels_of, unnamed
+from .._model.labels import Label, Labels, as_text, labels_of, row_name, unnamed
 from .._model.modes import mode_index, without_names
-from .._model.text import as_text, row_name
 from ..result import observed_rows
 from . import _modes as modes
 from ._layout import AS_WRITTEN, add_legend, fit_to_text, palette, panels, shortened

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._input.arguments import checks as check
-from .._model.labels import Label, Labels
-from .._model.text import as_text, row_name
+from .._model.labels import Label, Labels, as_text, row_name
 from ._layout import AS_WRITTEN, shortened
 
 if TYPE_CHECKING:

@@ -9,8 +9,7 @@ import numpy as np
 import tensorly as tl
 
 from ..._input.budget import MemoryEstimate
-from ..._input.loading.few_observed import as_sparse
-from ..._input.loading.sparse import workspace_for
+from ..._input.loading.sparse import as_sparse, workspace_for
 from ..._linalg import Factors, constant
 from ..._operands.base import Kind, Operand
 from ..._operands.blocks import Blocked, Partials, Window

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._compress import modes_alone
 from ..._compress.plan import sparse_memory_estimate
-from ..._input.loading.few_observed import as_sparse
+from ..._input.loading.sparse import as_sparse
 from ..._operands.base import Kind, Operand
 from ..._operands.blocks import Blocked
 from ..._operands.observed.mask_stats import MaskStatistics, mask_statistics

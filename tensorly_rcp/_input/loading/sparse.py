@@ -1,4 +1,4 @@
-"""Make an operand of a sparse tensor, and of the sparse mask that goes with it."""
+"""COO operands, of a sparse tensor or of a dense one with few observed entries."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._backend import Array, most_chunks
+from ..._backend import Array, dtype_name, most_chunks
+from ..._operands.blocks import Blocked
+from ..._operands.entrywise import observed_entries
 from ..._operands.loading import check_weights, peak_norm, scale_for
+from ..._operands.observed.dense import Masked
 from ..._operands.observed.sparse import SparseMasked
 from ..._operands.sparse.indexing import Coords
 from ..._operands.sparse.tensor import Sparse, Workspace
+from ..._operands.streamed.tensor import Streamed
 from .. import budget as memory
 from ..masks import Observations
 
@@ -137,3 +141,27 @@ def _observed(data: Observations) -> tuple[Coords, np.ndarray]:
     if not observed.all():
         coords, weights = [index[observed] for index in coords], weights[observed]
     return coords, weights.astype(float)
+
+
+def as_sparse(
+    data: Blocked, most: int, needs: memory.MemoryEstimate, budget: int | None
+) -> Blocked:
+    """The observed entries as a COO list, if at most `most` and within the budget.
+
+    Otherwise `data` is returned unchanged.
+    """
+    wide = np.result_type(dtype_name(data.like), float)
+    if type(data) is Streamed:
+        budget = data.spare * np.dtype(data.reader.dtype).itemsize
+    elif not isinstance(data, Masked):
+        # The entries on a cluster stay there.
+        return data
+    needed = memory.with_entries(needs, most, len(data.shape), wide.itemsize, True)
+    if budget is not None and needed.total(wide.itemsize) > budget:
+        return data
+    if (listed := observed_entries(data, most)) is None:
+        return data
+    numbers = None if budget is None else (budget - needed.resident) // wide.itemsize
+    workspace = workspace_for(data.shape, len(listed.values), needs, numbers)
+    entries = SparseMasked.of(*listed, data.shape, workspace, data.like)
+    return replace(entries, scale=data.scale)
