@@ -104,7 +104,6 @@ def penalized_scores(
     _check_match(source, weights, matrices, mode, non_negative)
     with _backend.use(source.backend):
         data = source.load(_needs(source, len(weights), mode), once=loss.scores_at_once)
-        assert isinstance(data, Blocked)
         factors, sizes = _unit_factors(weights, matrices, mode, data)
         own = matrices[mode][observed_rows(cp)[mode]].T
         own = own.astype(np.result_type(own, float))

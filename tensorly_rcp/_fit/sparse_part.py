@@ -14,7 +14,7 @@ from .._compress.plan import needs
 from .._input.budget import in_words
 from .._input.source import Source
 from .._linalg import Factors, double
-from .._operands.blocks import Blocked, Partials, Window, restrict
+from .._operands.blocks import Partials, Window, restrict
 from .._operands.dense.tensor import Dense
 from .._operands.entrywise import InMemoryBlock, batches
 from .._operands.observed.dense import Masked
@@ -62,7 +62,6 @@ def _largest_residuals(
     source: Source, options: Options, cp: CPTensor, count: int
 ) -> Array:
     data = source.load(needs(source, options.plan, options.rank), once=True)
-    assert isinstance(data, Blocked)
     factors = from_cp(cp, options, data)
     if isinstance(data, Dense | Masked):
         flat = _residuals(factors, data).reshape(-1)

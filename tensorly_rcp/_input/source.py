@@ -15,8 +15,7 @@ from tensorly.tucker_tensor import TuckerTensor
 from .._backend import Array, Placement, backend_for, dtype_name
 from .._linalg import double
 from .._model.labels import Labels
-from .._operands.base import Operand
-from .._operands.blocks import whole
+from .._operands.blocks import Blocked, whole
 from .._operands.dense.compressed import Compressed
 from .._operands.dense.tensor import Dense
 from .._operands.loading import in_safe_range, to_backend, values_of, working_dtype
@@ -77,7 +76,7 @@ class Source:
 
     def load(
         self, needs: memory.MemoryEstimate, verbose: bool = False, once: bool = False
-    ) -> Operand:
+    ) -> Blocked:
         """Make the operand, on the active backend.
 
         An out-of-core array that may have missing entries is read until the first is
@@ -110,7 +109,7 @@ class Source:
         needs: memory.MemoryEstimate,
         verbose: bool,
         once: bool,
-    ) -> Operand:
+    ) -> Blocked:
         if self.tensor.in_tasks:
             from .loading.sparse_chunks import on_cluster
 

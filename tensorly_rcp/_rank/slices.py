@@ -15,7 +15,7 @@ from .._input.source import Source, open_source
 from .._linalg import TINY, Factors, constant, gram, gram_product
 from .._model.labels import copied, labels_of, unnamed
 from .._model.modes import mode_index
-from .._operands.blocks import Blocked, Partials, Window, restrict
+from .._operands.blocks import Partials, Window, restrict
 from .._operands.dense.tensor import Dense
 from .._operands.entrywise import InMemoryBlock, batches, values_of
 from .._operands.observed.mask_stats import check_observed, slice_counts
@@ -74,7 +74,6 @@ def slice_diagnostics(
     rows[mode - 1] *= weights[:, None]
     with _backend.use(source.backend):
         data = source.load(_needs(source, len(weights)), once=True)
-        assert isinstance(data, Blocked)
         factors = [constant(row, data.like) for row in rows]
         # The scale of streamed data would take a pass to find, but each block has it.
         kernel = partial(_sums, factors, mode, None if data.streams else data.scale)

@@ -15,7 +15,7 @@ from .._fit.options import Options
 from .._input.arguments import checks as check
 from .._input.masks.split import GivenSplit, RandomSplit
 from .._input.source import Source
-from .._operands.blocks import Partials, Window
+from .._operands.blocks import Blocked, Partials, Window
 from .._operands.observed.mask_stats import slice_counts
 from .._warnings import EmptySliceWarning, warn
 
@@ -79,7 +79,7 @@ def held_out_errors(
     }
 
 
-def _nonzero(side: Source, options: Options) -> Any:
+def _nonzero(side: Source, options: Options) -> Blocked:
     """Load one side of the split. It must be nonzero, or no relative error exists."""
     data = side.load(needs(side, options.plan, options.rank), options.verbose)
     if not (data.has_missing and data.energy):

@@ -24,7 +24,6 @@ import tensorly as tl
 
 from .._backend import Array, adopt, compiled, dtype_name, to_host, traceable
 from .._linalg import Factors, constant, hadamard
-from .._operands.base import Operand
 from .._operands.blocks import Blocked, Partials, Window, restrict
 from .._operands.dense.tensor import Dense
 from .._operands.entrywise import (
@@ -144,8 +143,7 @@ class Sample:
     least: float
 
     @classmethod
-    def of(cls, data: Operand, rank: int = 0, budget: int | None = None) -> Self:
-        assert isinstance(data, Blocked)
+    def of(cls, data: Blocked, rank: int = 0, budget: int | None = None) -> Self:
         observed = count_observed(data)
         most = min(_MOST_SAMPLED, (budget or math.inf) / _BYTES)
         count = max(_SAMPLED, min(_PER_COMPONENT * rank * max(data.shape), most))

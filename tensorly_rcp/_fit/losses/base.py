@@ -26,7 +26,7 @@ class Fitted(NamedTuple):
     model: RandomizedCPTensor
     #: The factors of each finished run, the best first, in the strategy's coordinates.
     solutions: list[Factors]
-    data: Operand
+    data: Blocked
     #: Only least squares has one.
     strategy: Strategy | None = None
     #: Under a learned prior, the noise's standard deviation in the caller's units.
@@ -57,7 +57,7 @@ class Loss(ABC):
 
     @abstractmethod
     def fit(
-        self, data: Operand, options: Options, ranks: Sequence[int], clock: Stopwatch
+        self, data: Blocked, options: Options, ranks: Sequence[int], clock: Stopwatch
     ) -> Iterator[Fitted]:
         """Fit each rank. `clock` has timed the loading."""
 
@@ -85,7 +85,7 @@ class Loss(ABC):
         return self.scores(data, factors, mode, solve, budget)
 
     @abstractmethod
-    def error(self, data: Operand, factors: Factors) -> float:
+    def error(self, data: Blocked, factors: Factors) -> float:
         """A dimensionless measure of misfit, proportional to the noise level."""
 
     def score(self, fitted: Fitted, options: Options) -> Score:

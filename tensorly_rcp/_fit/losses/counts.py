@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 import tensorly as tl
@@ -42,10 +41,9 @@ class Counts:
 
     @classmethod
     def of(
-        cls, data: Operand, rank: int, budget: int | None, quiet: bool = False
+        cls, data: Blocked, rank: int, budget: int | None, quiet: bool = False
     ) -> "Counts":
         """Check the data. If few entries are nonzero or observed, store a COO list."""
-        assert isinstance(data, Blocked)
         tally = data.sum_blocks(_tally, "count")[0]
         negative, nonzero, fractional, total = tally.tolist()
         if negative:
@@ -58,9 +56,7 @@ class Counts:
             mask_stats = mask_statistics(data, checked=quiet)
             count = round(mask_stats.present * data.size)
             if mask_stats.present < _FEW_NONZERO:
-                data = cast(
-                    Blocked, as_sparse(data, count, MemoryEstimate(0, rank), budget)
-                )
+                data = as_sparse(data, count, MemoryEstimate(0, rank), budget)
             return cls(data, mask_stats.mean, count, integers * mask_stats.typical)
         rows = [np.ones((1, length)) for length in data.shape]
         rows[0] *= total / data.size

@@ -19,7 +19,6 @@ import numpy as np
 
 from ..._backend import Array, to_host
 from ..._linalg import TINY, Factors
-from ..._operands.base import Operand
 from ..._operands.blocks import Blocked
 from ..._progress import Stopwatch, progress
 from ..._solvers import stopping
@@ -74,7 +73,7 @@ class Poisson(Loss):
             _check_signs([options.start[0], *options.start[1]], "init")
 
     def fit(
-        self, data: Operand, options: Options, ranks: Sequence[int], clock: Stopwatch
+        self, data: Blocked, options: Options, ranks: Sequence[int], clock: Stopwatch
     ) -> Iterator[Fitted]:
         counts = Counts.of(data, options.rank, options.budget)
         with_prior = options.denoise or (options.stabilize and data.has_missing)
@@ -115,7 +114,7 @@ class Poisson(Loss):
         step = GammaSweep(counts.data, (mode,), unit, counts.count, dispersion, known)
         return _scores(step, factors, mode)
 
-    def error(self, data: Operand, factors: Factors) -> float:
+    def error(self, data: Blocked, factors: Factors) -> float:
         """The square root of the deviance over the null deviance (of one rate)."""
         counts = Counts.of(data, len(factors[0]), budget=0, quiet=True)
         return math.sqrt(counts.step(()).measure(factors).penalized)

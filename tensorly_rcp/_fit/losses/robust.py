@@ -63,7 +63,7 @@ class Robust(Loss):
             )
 
     def fit(
-        self, data: Operand, options: Options, ranks: Sequence[int], clock: Stopwatch
+        self, data: Blocked, options: Options, ranks: Sequence[int], clock: Stopwatch
     ) -> Iterator[Fitted]:
         sample = _sampled(data, options.rank, options.budget)
         clock.lap("check")
@@ -92,7 +92,7 @@ class Robust(Loss):
             warn(message, ConvergenceWarning)
         return model.factors[mode]
 
-    def error(self, data: Operand, factors: Factors) -> float:
+    def error(self, data: Blocked, factors: Factors) -> float:
         """The geometric mean likelihood under the data's median, over the model's."""
         sample = Sample.of(data)
         return math.exp(
@@ -105,7 +105,7 @@ class Robust(Loss):
         return changed(fitted.data, noise, factors).imputed(factors)
 
 
-def _sampled(data: Operand, rank: int, budget: int | None) -> Sample:
+def _sampled(data: Blocked, rank: int, budget: int | None) -> Sample:
     if data.has_missing:
         # This warns of any empty slices, so that the rounds need not.
         mask_statistics(data)

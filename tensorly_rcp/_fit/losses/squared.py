@@ -41,7 +41,7 @@ class Squared(Loss):
     scores_at_once = True
 
     def fit(
-        self, data: Operand, options: Options, ranks: Sequence[int], clock: Stopwatch
+        self, data: Blocked, options: Options, ranks: Sequence[int], clock: Stopwatch
     ) -> Iterator[Fitted]:
         """Fit each rank on one compression."""
         shared = choose_strategy(data, options)
@@ -66,7 +66,7 @@ class Squared(Loss):
     ) -> Array:
         return solve(data)
 
-    def error(self, data: Operand, factors: Factors) -> float:
+    def error(self, data: Blocked, factors: Factors) -> float:
         return data.relative(data.precise_residual(factors))
 
     def score(self, fitted: Fitted, options: Options) -> Score:

@@ -14,7 +14,7 @@ from ..._backend import Array, compiled, traceable
 from ..._linalg import Factors, gram, hadamard
 from ..base import Kind, Operand
 from ..blocks import Window
-from .tensor import Dense
+from .tensor import Dense, InMemory
 
 Bases = tuple[Array | None, ...]
 
@@ -41,7 +41,7 @@ def lift(factors: Factors, bases: Bases) -> Factors:
 
 @traceable
 @dataclass(frozen=True, eq=False)
-class Compressed(Operand):
+class Compressed(InMemory):
     """A Tucker approximation, whose squared truncation error is `discarded`.
 
     Errors are exact for a model in the span of the bases. For any other model they omit
@@ -57,6 +57,10 @@ class Compressed(Operand):
     def shape(self) -> tuple[int, ...]:
         pairs = zip(self.core.shape, self.bases)
         return tuple(n if basis is None else basis.shape[0] for n, basis in pairs)
+
+    @property
+    def axes(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.core.axes
 
     @property
     def like(self) -> Array:
@@ -99,6 +103,9 @@ class Compressed(Operand):
         small = lower(factors, self.bases)
         outside = float(_energy_outside(factors, small, self.bases))
         return self.discarded + self.core.residual(small) + outside
+
+    def precise_residual(self, factors: Factors) -> float:
+        return self.residual(factors)
 
     def block(self, window: Window) -> Dense:
         """The entries of one block, stored in the core's order."""

@@ -10,7 +10,7 @@ from ..._backend import Array, cast, compiled, dtype_name, squared_norm, traceab
 from ..._linalg import Factors
 from ..base import Blend
 from ..blocks import Window
-from ..dense.tensor import Dense, InMemory
+from ..dense.tensor import CACHE_ENTRIES, Dense, InMemory
 from .base import MaskedBlock
 
 
@@ -73,6 +73,11 @@ class Masked(MaskedBlock, InMemory):
             model *= blend[0]
             entries += model
         return Dense(entries, self.axes)
+
+    def residual(self, factors: Factors) -> float:
+        if self.size > CACHE_ENTRIES:
+            return super().residual(factors)
+        return squared_norm(self.difference(factors))
 
     @compiled(elementwise=True)
     def difference(self, factors: Factors) -> Array:

@@ -11,7 +11,6 @@ import tensorly as tl
 from ..._backend import Array, cast, contiguous, dtype_name, squared_norm
 from ..._linalg import Factors, constant
 from ..._warnings import EmptySliceWarning, warn
-from ..base import Operand
 from ..blocks import Blocked, Partials, Window, restrict
 from ..dense.tensor import Dense
 from .base import MaskedBlock
@@ -47,13 +46,12 @@ class MaskStatistics(NamedTuple):
 
 
 def mask_statistics(
-    data: Operand, checked: bool = False, shared: Sequence[int] = ()
+    data: Blocked, checked: bool = False, shared: Sequence[int] = ()
 ) -> MaskStatistics:
     """Compute the statistics in one pass. Warn of empty slices, unless `checked`.
 
     `shared` lists the modes in which to test whether the weights are constant.
     """
-    assert isinstance(data, Blocked)
     rng, order = np.random.default_rng(0), len(data.shape)
     probes = [np.stack([np.ones(n), rng.standard_normal(n)]) for n in data.shape]
     kernel = partial(_mask_sums, probes, shared)
