@@ -46,6 +46,10 @@ class Iterate(NamedTuple):
     posterior: Any = None
     #: The largest angle by which a component moved in the latest step, as its sine.
     turn: float = 1.0
+    #: A bound on the rounding error of `error`.
+    rounding: float = 0.0
+    #: Whether the gains of its run have become too small for single precision.
+    needs_double: bool = False
 
     def objective(self, strength: float = 0.0) -> float:
         return (
@@ -189,10 +193,13 @@ def _record(run: Run, trial: Iterate, momentum: float) -> None:
     if momentum:
         run.momentum = min(run.momentum * _GROWTH, _MOST_MOMENTUM)
     run.previous = current.factors
-    run.best = best = trial if after <= before else current
-    run.change = abs(current.penalized - best.penalized)
+    # In a swamp, gains can be lost in rounding while the factors still move. Rejecting
+    # a plain step for that would make the factors seem to have converged.
+    rejected = after > before + max(current.rounding, trial.rounding)
+    run.best = best = current if rejected else trial
+    run.change = abs(current.penalized - best.penalized) if after <= before else 0.0
     run.errors.append(best.error)
-    run.turns.append(trial.turn if best is trial else 0.0)
+    run.turns.append(0.0 if rejected else trial.turn)
     if before < math.inf:
         gain = (before - best.objective(strength)) / (best.objective() + TINY)
     else:

@@ -1,4 +1,7 @@
-"""Sweeps that multiply a large core in single precision while the error allows it."""
+"""Sweeps that multiply a large core in single precision.
+
+They do so only while both the error and the gains are above its rounding.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -19,12 +22,17 @@ class MixedPrecision(Sweep):
     def __call__(
         self, current: Iterate, previous: Factors, momentum: float, strength: float
     ) -> Iterate:
-        energy, sweep = self.operand.energy, self._single
-        squared = energy * current.error**2
-        known = current.energies is not None
-        if known and sweep.operand.resolves(squared, energy * current.cancellation):
-            return sweep(current, previous, momentum, strength)
-        return super().__call__(current, previous, momentum, strength)
+        move = current, previous, momentum, strength
+        if current.needs_double or not self._single_resolves(current):
+            return super().__call__(*move)._replace(needs_double=current.needs_double)
+        new = self._single(*move)
+        gain = current.objective(strength) - new.objective(strength)
+        return new._replace(needs_double=abs(gain) < new.rounding)
+
+    def _single_resolves(self, model: Iterate) -> bool:
+        energy = self.operand.energy
+        sizes = energy * model.error**2, energy * model.cancellation
+        return model.energies is not None and self._single.operand.resolves(*sizes)
 
     @functools.cached_property
     def _single(self) -> Sweep:

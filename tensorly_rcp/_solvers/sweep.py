@@ -167,15 +167,21 @@ class Sweep(Step):
     def finish(self, before: Iterate, swept: Any) -> Iterate:
         """Read a sweep's scalars from the device, and evaluate its model."""
         operand, (factors, energies, scalars, change) = self.operand, swept
+        rounding = 0.0
         if change is None:
             (turn, *sizes), squared = to_floats(scalars), operand.residual(factors)
         else:
             change, turn, *sizes = to_floats([change, *scalars])
             squared = operand.energy + change
-            if not operand.resolves(squared, sizes[0] * operand.mean_weight):
+            components = sizes[0] * operand.mean_weight
+            if operand.resolves(squared, components):
+                lost = operand.epsilon * max(operand.energy, components)
+                rounding = operand.relative(squared) * lost / (2 * squared)
+            else:
                 squared = operand.residual(factors)
         turn = 1.0 if before.energies is None else turn
-        return self._iterate(factors, squared, energies, sizes, turn)
+        new = self._iterate(factors, squared, energies, sizes)
+        return new._replace(turn=turn, rounding=rounding)
 
     @property
     def plain(self) -> "Sweep":
@@ -213,12 +219,7 @@ class Sweep(Step):
         return constants
 
     def _iterate(
-        self,
-        factors: Factors,
-        squared: float,
-        energies: Array,
-        sizes: list[float],
-        turn: float = 1.0,
+        self, factors: Factors, squared: float, energies: Array, sizes: list[float]
     ) -> Iterate:
         if not math.isfinite(squared):
             raise ValueError(
@@ -233,9 +234,7 @@ class Sweep(Step):
         penalized = self.operand.relative(squared + penalty) if penalty else error
         components, model, regularizer = sizes
         cancellation = components / (abs(model) + TINY)
-        return Iterate(
-            factors, error, penalized, regularizer, cancellation, energies, turn=turn
-        )
+        return Iterate(factors, error, penalized, regularizer, cancellation, energies)
 
 
 def _sizes(products: Array, order: int, per_energy: float) -> tuple:
