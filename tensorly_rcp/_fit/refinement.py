@@ -12,7 +12,7 @@ from .._operands.base import EXPENSIVE
 from .._progress import progress
 from .._solvers import stopping
 from .._solvers.debiasing import debiased
-from .._solvers.loop import Run
+from .._solvers.loop import Run, Stop
 from .._solvers.mixed_precision import MixedPrecision
 from . import policy
 from .solver import LeastSquaresSolver, callback_monitor, with_progress
@@ -36,19 +36,10 @@ def refine(solver: LeastSquaresSolver, run: Run) -> Run:
     run.best = strategy.before_refinement(run.best, skipped=limit == 0)
     if limit == 0:
         return _finished(strategy, run)
-    stop, from_converged_core = (
-        solver.stop,
-        strategy.exact and stopping.factors_still(run),
-    )
-    if options.n_refine is None and not _tol_applies(strategy):
-        rate, expensive = policy.least_gain(refiner.cost), refiner.cost >= EXPENSIVE
-        stop = stopping.on_diminishing_return(rate, strategy.exact, expensive)
-        budget = policy.sweep_budget(refiner.cost, strategy.data.shape, options.rank)
-        stop = stopping.then_still(stop, min(budget, limit / 2))
+    stop = _stop(solver, refiner.cost, limit)
+    converged = strategy.exact and stopping.factors_still(run)
+    more = Run(run.best, strength=run.strength, from_converged_core=converged)
     with progress(options.verbose, "refine") as tick:
-        more = Run(
-            run.best, strength=run.strength, from_converged_core=from_converged_core
-        )
         monitor = with_progress(tick, callback_monitor(options, strategy.data))
         advance, rules = options.method.advance, (stop, monitor, solver.schedule)
         if refiner.first:
@@ -106,10 +97,18 @@ def _sweep_limit(strategy: Strategy, run: Run, wanted: bool) -> int:
     return options.n_iter_max - len(run.errors)
 
 
-def _tol_applies(strategy: Strategy) -> bool:
-    """Whether the caller's tol also stops refinement. On large data it is too slow."""
-    tol = strategy.options.tol
-    return tol == 0 or (tol is not None and strategy.data.stored <= SMALL)
+def _stop(solver: LeastSquaresSolver, cost: float, limit: int) -> Stop:
+    """The rule that ends refinement, whose sweeps have this `cost`."""
+    strategy, options = solver.strategy, solver.options
+    # On large data, refining until the caller's tol is met would be too slow.
+    small = strategy.data.stored <= SMALL
+    tol_applies = options.tol == 0 or (options.tol is not None and small)
+    if options.n_refine is not None or tol_applies:
+        return solver.stop
+    rate, expensive = policy.least_gain(cost), cost >= EXPENSIVE
+    stop = stopping.on_diminishing_return(rate, strategy.exact, expensive)
+    budget = policy.sweep_budget(cost, strategy.data.shape, options.rank)
+    return stopping.then_still(stop, min(budget, limit / 2))
 
 
 def _finished(strategy: Strategy, run: Run) -> Run:

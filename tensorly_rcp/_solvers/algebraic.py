@@ -14,7 +14,6 @@ The other factors follow from a rank-one approximation of each row of A⁺ X₍�
 """
 
 import functools
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -62,7 +61,7 @@ def named_starts(
             names = ["svd"]
         for name in names:
             yield name, svd if name == "svd" else _gevd_start(core, vectors, svd)
-    for _ in itertools.count():
+    while True:
         # Drawn at full length, so that the model does not depend on how each
         # backend happens to orient the bases.
         full = [
@@ -97,8 +96,7 @@ def _numerical_rank(core: Dense, mode: int, most: int) -> int:
 
 @compiled("mode", "count")
 def _singular_values(core: Dense, mode: int, count: int) -> Array:
-    # The square roots of a Gram matrix's eigenvalues would have only half of the
-    # digits.
+    # The square roots of a Gram matrix's eigenvalues would have only half the digits.
     vectors = leading_vectors(core.unfold(mode), count)
     return tl.sqrt(core.multiply(adjoint(vectors), mode).slice_energies(mode))
 

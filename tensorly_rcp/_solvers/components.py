@@ -68,9 +68,8 @@ def prune(factors: Factors, rank: int) -> Factors:
     while len(rows[0]) > rank:
         cost, inverses = _deletion_costs(rows)
         mode, component = np.unravel_index(cost.argmin(), cost.shape)
-        coefficients = (
-            inverses[mode, :, component] / inverses[mode, component, component]
-        )
+        column = inverses[mode, :, component]
+        coefficients = column / column[component]
         rows[mode] = rows[mode] - np.outer(coefficients, rows[mode][component])
         rows = [np.delete(factor, component, axis=0) for factor in rows]
     return [constant(factor, factors[0]) for factor in rows]

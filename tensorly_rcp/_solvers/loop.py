@@ -52,9 +52,8 @@ class Iterate(NamedTuple):
     needs_double: bool = False
 
     def objective(self, strength: float = 0.0) -> float:
-        return (
-            self.penalized if self.free_energy is None else self.free_energy
-        ) + strength * self.regularizer
+        misfit = self.penalized if self.free_energy is None else self.free_energy
+        return misfit + strength * self.regularizer
 
 
 class Schedule(NamedTuple):
@@ -86,8 +85,7 @@ class Run:
     momentum: float = _FIRST_MOMENTUM
     #: The stabilizer's strength in the latest iteration.
     strength: float = 0.0
-    #: Whether the latest step raised the objective, and must be redone without
-    #: momentum.
+    #: Whether the latest step raised the objective, and is redone without momentum.
     overshot: bool = False
     #: Whether it continues on the data from a run that converged on the core.
     from_converged_core: bool = False
@@ -159,9 +157,7 @@ def iterate_together(
             if monitor is not None and monitor(run.best):
                 run.stop_reason = "callback"
             elif stop(run):
-                if run.strength < schedule.strength and _is_degenerate(
-                    run.best, schedule
-                ):
+                if _needs_stabilizer(run, schedule):
                     run.strength = schedule.strength
                 else:
                     run.stop_reason = "tol"
@@ -178,8 +174,11 @@ def _next_move(run: Run, schedule: Schedule, accelerate: bool) -> Move:
     return Move(current, current.factors, 0.0, run.strength)
 
 
-def _is_degenerate(best: Iterate, schedule: Schedule) -> bool:
-    return best.cancellation > schedule.cancellation and best.penalized >= EXACT
+def _needs_stabilizer(run: Run, schedule: Schedule) -> bool:
+    """Whether the run is at a degenerate model before the stabilizer has begun."""
+    degenerate = run.best.cancellation > schedule.cancellation
+    exact = run.best.penalized < EXACT
+    return degenerate and not exact and run.strength < schedule.strength
 
 
 def _record(run: Run, trial: Iterate, momentum: float) -> None:

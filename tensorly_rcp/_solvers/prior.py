@@ -156,8 +156,7 @@ class VariationalSweep(Sweep):
         if error == math.inf:
             error = self.measure(factors).error
         if error**2 > _NO_FIT:
-            # Its scale is arbitrary, and a prior of that scale would keep the fit
-            # there.
+            # Its scale is arbitrary, and a prior of that scale would keep it there.
             factors = _at_full_size(factors, self._per_energy, modes)
         noise = min(error**2, _FIRST_NOISE) * self.operand.energy / self.count
         posterior = Posterior(
@@ -278,10 +277,8 @@ def _without_underflow(
         least = _SMALLEST ** (1 / len(factors)) * own.sum(axis=1)
         wanted = least / (row_energies(factors[mode]) + TINY)
         growth = tl.clip(tl.minimum(wanted, headroom), 1.0, None)
-        factors[mode], headroom = (
-            factors[mode] * growth[:, None] ** 0.5,
-            headroom / growth,
-        )
+        factors[mode] = factors[mode] * growth[:, None] ** 0.5
+        headroom = headroom / growth
     return factors
 
 

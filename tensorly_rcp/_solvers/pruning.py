@@ -21,9 +21,8 @@ _SHRINKAGE = 1e-3
 
 
 def pruned(sweep: VariationalSweep, model: Iterate) -> Iterate:
-    kept = _error_increases(sweep, model) > 2 * model.posterior.noise * _divergences(
-        model
-    )
+    least = 2 * model.posterior.noise * _divergences(model)
+    kept = _error_increases(sweep, model) > least
     if kept.all():
         return model
     factors = list(model.factors)

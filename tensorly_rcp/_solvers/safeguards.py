@@ -63,17 +63,13 @@ def _refit_slices(
     for mode in modes:
         large = np.abs(residuals) > _MISFIT * model.noise.scale
         counts = np.bincount(coords[mode], minlength=factors[mode].shape[1])
-        fractions = np.bincount(coords[mode], large, len(counts)) / np.maximum(
-            counts, 1
-        )
+        fractions = np.bincount(coords[mode], large, len(counts)) / counts.clip(1)
         fractions[counts < 3 * rank] = 0
-        rows = np.argsort(-fractions)[
-            : min(np.count_nonzero(fractions > 0.5), _MOST_ROWS)
-        ]
+        misfitted = np.count_nonzero(fractions > 0.5)
+        rows = np.argsort(-fractions)[: min(misfitted, _MOST_ROWS)]
         if not len(rows):
             continue
-        # Take equally many entries for each row, evenly spaced among that row's
-        # entries.
+        # Take equally many of each row's entries, evenly spaced.
         places = np.linspace(0, counts[rows], _PER_COMPONENT * rank, False, dtype=int).T
         firsts = np.cumsum(counts) - counts
         picks = np.argsort(coords[mode], kind="stable")[firsts[rows, None] + places]

@@ -149,10 +149,8 @@ class Sweep(Step):
         energies = current.energies
         if energies is None:
             # The stabilizer needs the energies, so it is off in the first sweep.
-            energies, strength = (
-                constant(np.ones(len(previous[0])), previous[0].real),
-                0.0,
-            )
+            energies = constant(np.ones(len(previous[0])), previous[0].real)
+            strength = 0.0
         ridge_scale = strength * self.effective_error(current) if strength else 0.0
         return State(current.factors, previous, energies, momentum, ridge_scale)
 
@@ -226,9 +224,8 @@ class Sweep(Step):
                 "The fit overflowed; give init, l2_reg and tensor comparable scales."
             )
         error = self.operand.relative(squared)
-        penalty = self.operand.mean_weight * penalties.total(
-            self.rules.penalties, factors
-        )
+        penalty = penalties.total(self.rules.penalties, factors)
+        penalty *= self.operand.mean_weight
         if self.ridge:
             penalty += self.ridge * float(_squared_entries(factors, self.rules.modes))
         penalized = self.operand.relative(squared + penalty) if penalty else error

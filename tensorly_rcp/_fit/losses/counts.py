@@ -16,9 +16,7 @@ from ..._operands.entrywise import nonzeros, stored_values
 from ..._operands.observed.mask_stats import mask_statistics
 from ..._operands.sparse.tensor import Sparse
 from ..._solvers.gamma import GammaSweep
-from ..._solvers.loop import (
-    EXACT,
-)
+from ..._solvers.loop import EXACT
 from ..._solvers.multiplicative import Multiplicative, deviance
 from ..assembly import to_factors
 from ..options import Options

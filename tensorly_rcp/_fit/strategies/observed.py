@@ -170,13 +170,14 @@ class Observed(Incomplete):
         sweep, factors = self.on_data, list(model.factors)
         # A structured constraint has already chosen those rows.
         modes = set(self.mask_stats.slices) & set(sweep.rules.modes)
-        for mode in (modes := modes - set(sweep.rules.structures)):
+        modes -= set(sweep.rules.structures)
+        if not modes:
+            return model
+        for mode in modes:
             present = constant(self.mask_stats.slices[mode], factors[mode])
             mean = factors[mode] @ present / present.sum()
             factors[mode] = factors[mode] * present + mean[:, None] * (1 - present)
         squared = (model.error / sweep.operand.relative(1.0)) ** 2
-        if not modes:
-            return model
         return sweep.with_error(factors, squared)._replace(posterior=model.posterior)
 
     def _rng(self) -> np.random.Generator:
