@@ -9,7 +9,7 @@ import tensorly as tl
 from . import _backend
 from ._input.arguments import checks as check
 from ._input.source import open_source
-from ._operands.loading import in_safe_range, to_block, values_of
+from ._operands.loading import in_safe_range, to_block
 
 
 def error_bound(tensor: Any, rank: int, n_oversamples: int) -> float:
@@ -56,7 +56,7 @@ def error_bound(tensor: Any, rank: int, n_oversamples: int) -> float:
     with _backend.use(source.backend):
         like = source.placement.like
         block = to_block(source.tensor.array, None, "float64", like=like)
-        data = values_of(in_safe_range(block))
+        data = in_safe_range(block).values
         tail = 0.0
         for mode in range(len(data.shape)):
             values = tl.svd(data.unfold(mode), full_matrices=False)[1]

@@ -18,7 +18,7 @@ from .._model.labels import Labels
 from .._operands.blocks import Blocked, whole
 from .._operands.dense.compressed import Compressed
 from .._operands.dense.tensor import Dense
-from .._operands.loading import in_safe_range, to_backend, values_of, working_dtype
+from .._operands.loading import in_safe_range, to_backend, working_dtype
 from .._operands.streamed.reader import CachingReader, Reader
 from .._operands.streamed.tensor import Streamed
 from ..result import CompressedTensor
@@ -244,7 +244,7 @@ def _compressed_operand(
             matrix = to_backend(basis, dtype, (0, 1), core.array).array
             bases[mode], triangle = tl.qr(double(matrix))
             core = core.multiply(triangle, mode)
-    core = values_of(in_safe_range(core))
+    core = in_safe_range(core).values
     retained = max(1 - tensor.error**2, np.finfo(float).eps)
     lost = (core.energy or 1.0) * tensor.error**2 / retained
     return Compressed(Dense(core.array, core.axes), tuple(bases), lost, core.scale)

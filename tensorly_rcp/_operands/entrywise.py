@@ -1,7 +1,7 @@
 """Elementwise access to the data and a model, for the robust and Poisson losses."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,16 +20,14 @@ from .._backend import (
 from .._linalg import Factors, double
 from .base import Operand
 from .blocks import Blocked, Partials, Window, block_shape, restrict, windows
-from .dense.tensor import Dense
+from .dense.tensor import Dense, InMemory
 from .observed.base import MaskedBlock
-from .observed.dense import Masked
-from .observed.sparse import SparseMasked
 from .sparse.indexing import compact
 from .sparse.tensor import Sparse
 from .streamed.tensor import Streamed
 
-#: The types of block that a kernel can receive.
-InMemoryBlock: TypeAlias = Dense | Masked | Sparse | SparseMasked
+#: The types of block that a kernel can receive. Each has its `values` without a mask.
+InMemoryBlock: TypeAlias = Dense | Sparse | MaskedBlock
 
 # Several arrays of this many entries fit in the processor's cache together.
 _CACHED = 2**16
@@ -55,10 +53,6 @@ class EntryBatch(NamedTuple):
 Rule: TypeAlias = Callable[[EntryBatch], Array]
 
 
-def values_of(block: InMemoryBlock) -> Dense | Sparse:
-    return block.values if isinstance(block, MaskedBlock) else block
-
-
 def weights_of(block: InMemoryBlock) -> Dense | Sparse | None:
     """The weights as a tensor of their own, in the type of the values."""
     if not isinstance(block, MaskedBlock):
@@ -67,21 +61,12 @@ def weights_of(block: InMemoryBlock) -> Dense | Sparse | None:
     return weights.with_values([cast(array, dtype) for array in weights.arrays])
 
 
-def stored_values(block: Any) -> list[Array]:
-    return values_of(block).arrays
-
-
 def batches(block: InMemoryBlock, factors: Factors) -> list[EntryBatch]:
-    values, weights = values_of(block), weights_of(block)
+    values, weights = block.values, weights_of(block)
     model = values.model(factors)
     models = [model] if isinstance(values, Dense) else model
     own = [None] * len(models) if weights is None else weights.arrays
     return list(map(EntryBatch, values.arrays, models, own))
-
-
-def with_values(block: InMemoryBlock, parts: Sequence[Array]) -> Dense | Sparse:
-    """A tensor with no mask, the block's positions and `parts` as its values."""
-    return values_of(block).with_values(parts)
 
 
 def changed(data: Operand, rule: Rule, factors: Factors, spent: Any = None) -> Operand:
@@ -106,7 +91,7 @@ def _changed_part(
 def _changed(
     block: InMemoryBlock, rule: Rule, factors: Factors, spent: Any = None
 ) -> InMemoryBlock:
-    if isinstance(block, Sparse | SparseMasked):
+    if not isinstance(block, InMemory):
         return block.with_values(_new_values(block, rule, factors))
     out = spent.like if spent else tl.zeros_like(block.like)
     return block.with_values([_new_array(block, rule, factors, out)])
@@ -118,9 +103,7 @@ def _new_values(block: InMemoryBlock, rule: Rule, factors: Factors) -> list[Arra
 
 
 @compiled(elementwise=True)
-def _new_array(
-    block: Dense | Masked, rule: Rule, factors: Factors, result: Array
-) -> Array:
+def _new_array(block: InMemory, rule: Rule, factors: Factors, result: Array) -> Array:
     entries = max(_CACHED, block.size // most_chunks())
     shape = block_shape(block.shape, block.axes, entries)
     for window in windows(block.shape, shape, block.axes):
@@ -191,13 +174,12 @@ def _picked(
     pick: Callable[..., np.ndarray], block: InMemoryBlock, window: Window
 ) -> Partials:
     """The COO columns of the observed entries among those that `pick` selects."""
-    tensor = values_of(block)
-    values = tensor.flat()
+    values = block.values.flat()
     weights = block.weights.flat() if isinstance(block, MaskedBlock) else None
     picks = pick(values, weights, window)
     kept = np.ones(len(picks)) if weights is None else gather(weights, picks)
     picks, kept = picks[kept > 0], kept[kept > 0]
-    coords = tensor.positions(picks)
+    coords = block.values.positions(picks)
     columns = [index.astype(int) + part.start for index, part in zip(coords, window)]
     columns += [double(gather(values, picks)), kept.astype(float)]
     return [(column, None) for column in columns]

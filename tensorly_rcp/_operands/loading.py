@@ -86,17 +86,12 @@ def as_masked(block: Block) -> Masked:
     return Masked(block, Dense(everything, block.axes))
 
 
-def values_of(block: Block) -> Dense:
-    return block.values if isinstance(block, Masked) else block
-
-
 def checked_norm(block: Block, origin: Sequence[int] | None = None) -> float:
     """The Frobenius norm, computed without overflow. NaN and infinity are refused.
 
     `origin` is the position of a block within its tensor, for the error message.
     """
-    values = values_of(block)
-    energy = values.energy
+    values, energy = block.values, block.values.energy
     if 0 < energy < math.inf and scale_for(math.sqrt(energy), values.array) == 1:
         return math.sqrt(energy)
     if not math.isfinite(_max_abs(values.array)):
@@ -154,7 +149,7 @@ def rescaled(block: Block, scale: float) -> Block:
     if scale == 1:
         return block
     if isinstance(block, Masked):
-        return Masked(values_of(rescaled(block.values, scale)), block.weights)
+        return Masked(rescaled(block.values, scale).values, block.weights)
     # In two steps, because the scale itself may not fit the array's type.
     half = 1 / math.sqrt(scale)
     return Dense(block.array * half * half, block.axes, scale)

@@ -17,7 +17,7 @@ from .._model.labels import copied, labels_of, unnamed
 from .._model.modes import mode_index
 from .._operands.blocks import Partials, Window, restrict
 from .._operands.dense.tensor import Dense
-from .._operands.entrywise import InMemoryBlock, batches, values_of
+from .._operands.entrywise import InMemoryBlock, batches
 from .._operands.observed.mask_stats import check_observed, slice_counts
 from .._operands.sparse.tensor import Sparse
 from ..result import SliceDiagnostics
@@ -129,7 +129,7 @@ def _sums(
 
 
 def _squared_residuals(block: InMemoryBlock, factors: Factors, mode: int) -> Any:
-    parts, values = batches(block, factors), values_of(block)
+    parts, values = batches(block, factors), block.values
     squares = [part.weighted(tl.abs(part.values - part.model) ** 2) for part in parts]
     if isinstance(values, Dense):
         others = tuple(axis for axis, own in enumerate(block.axes) if own != mode)

@@ -20,7 +20,7 @@ import tensorly as tl
 from .._backend import Array, compiled
 from .._linalg import TINY, Factors, constant, gram, hadamard
 from .._operands.blocks import Blocked, Partials, Window, restrict
-from .._operands.entrywise import InMemoryBlock, batches, weights_of, with_values
+from .._operands.entrywise import InMemoryBlock, batches, weights_of
 from .loop import Iterate, Step
 from .stopping import turn
 
@@ -143,7 +143,7 @@ def _update_sums(
     ratios = [
         p.weighted(p.values / (p.model + TINY)) for p in batches(block, geometric)
     ]
-    pairs = (with_values(block, ratios), geometric), (weights_of(block), factors)
+    pairs = (block.values.with_values(ratios), geometric), (weights_of(block), factors)
     return [next(part.mttkrps(model, [mode]))[1] for part, model in pairs if part]
 
 

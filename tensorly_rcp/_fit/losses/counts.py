@@ -10,9 +10,9 @@ import tensorly as tl
 from ..._input.budget import MemoryEstimate
 from ..._input.loading.sparse import as_sparse, workspace_for
 from ..._linalg import Factors, constant
-from ..._operands.base import Kind, Operand
+from ..._operands.base import Kind
 from ..._operands.blocks import Blocked, Partials, Window
-from ..._operands.entrywise import nonzeros, stored_values
+from ..._operands.entrywise import InMemoryBlock, nonzeros
 from ..._operands.observed.mask_stats import mask_statistics
 from ..._operands.sparse.tensor import Sparse
 from ..._solvers.gamma import GammaSweep
@@ -102,10 +102,10 @@ class Counts:
             ]
 
 
-def _tally(block: Operand, window: Window) -> Partials:
+def _tally(block: InMemoryBlock, window: Window) -> Partials:
     """The numbers of negative, positive and non-integer values, and their sum."""
     parts = [
         ((x < 0).sum(), (x > 0).sum(), (x != x.round()).sum(), x.sum())
-        for x in stored_values(block)
+        for x in block.values.arrays
     ]
     return [(np.array([list(map(float, part)) for part in parts]).sum(axis=0), (0,))]

@@ -78,6 +78,10 @@ class Dense(InMemory):
         return squared_norm(self.array)
 
     @property
+    def values(self) -> "Dense":
+        return self
+
+    @property
     def arrays(self) -> list[Array]:
         """The stored values, in the form in which `Sparse` gives them."""
         return [self.array]

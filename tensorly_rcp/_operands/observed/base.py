@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Self
 
 from ..._backend import Array
+from ..base import Operand
 from ..blocks import Blocked
 from ..dense.tensor import Dense
 from ..sparse.tensor import Sparse
@@ -33,6 +34,13 @@ class MaskedBlock(Blocked):
     @abstractmethod
     def with_values(self, arrays: Sequence[Array]) -> Self:
         """The same positions and weights with other values."""
+
+    @abstractmethod
+    def in_double(self) -> Self: ...
+
+    @abstractmethod
+    def weights_and_weighted(self) -> tuple[Operand, Operand]:
+        """The weights, and their products with the values, in double precision."""
 
     @abstractmethod
     def slice_weights(self, mode: int) -> Array:

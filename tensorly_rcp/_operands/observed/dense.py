@@ -52,6 +52,13 @@ class Masked(MaskedBlock, InMemory):
     def in_double(self) -> "Masked":
         return Masked(self.values.in_double(), self.weights)
 
+    def weights_and_weighted(self) -> tuple[Dense, Dense]:
+        values = self.values.in_double()
+        weights = cast(self.weights.array, dtype_name(values.array))
+        if dtype_name(self.weights.array) != "bool":
+            values = Dense(values.array * weights, self.axes)
+        return Dense(weights, self.axes), values
+
     def binarized(self) -> "Masked":
         return Masked(self.values, Dense(self.weights.array != 0, self.weights.axes))
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
@@ -13,9 +13,8 @@ from ..._linalg import Factors, constant
 from ..._warnings import EmptySliceWarning, warn
 from ..blocks import Blocked, Partials, Window, restrict
 from ..dense.tensor import Dense
+from ..sparse.tensor import Sparse
 from .base import MaskedBlock
-from .dense import Masked
-from .sparse import SparseMasked
 
 # Slices of the mask count as equal if their inner products with a random rank-one
 # tensor agree to this fraction of the mask's norm.
@@ -114,7 +113,9 @@ def check_observed(counts: dict[int, np.ndarray]) -> None:
             )
 
 
-def slice_counts(block: Any, window: Window, mode: int) -> tuple[Array, tuple[int]]:
+def slice_counts(
+    block: MaskedBlock, window: Window, mode: int
+) -> tuple[Array, tuple[int]]:
     """A masked block's total weight per slice, as a partial result."""
     return block.slice_weights(mode), (window[mode].start,)
 
@@ -122,28 +123,27 @@ def slice_counts(block: Any, window: Window, mode: int) -> tuple[Array, tuple[in
 def _mask_sums(
     probes: list[np.ndarray],
     shared: Sequence[int],
-    block: Masked | SparseMasked,
+    block: MaskedBlock,
     window: Window,
 ) -> Partials:
     unweighted, modes = (np.array(_unweighted(block)), (0,)), range(len(window))
-    if isinstance(block, SparseMasked):
-        total, squares = sum(map(tl.sum, block.weighted.arrays)), block.weights.energy
+    weights = block.weights
+    if isinstance(weights, Sparse):
         differences, mask_slices = [(0.0, 0)] * len(window), []
         sums = [(block.slice_weights(m)[None], (0, window[m].start)) for m in modes]
     else:
-        given = block.weights
-        weights = Dense(cast(given.array, "float64"), block.axes)
-        total, squares = tl.sum(block.values.array * weights.array), weights.energy
+        given = weights.array
+        weights = Dense(cast(given, "float64"), block.axes)
         differences = [
-            _neighbour_differences(given.array, block.axes.index(mode))
-            for mode in modes
+            _neighbour_differences(given, block.axes.index(mode)) for mode in modes
         ]
         rows = [constant(part, weights.array) for part in restrict(probes, window)]
         sums = [(p, (0, window[m].start)) for m, p in weights.mttkrps(rows, modes)]
         mask_slices = [
             _first_slice(weights, window, m, not differences[m][0]) for m in shared
         ]
-    scalars = [(total, ()), (squares, ()), (np.array(differences), (0, 0))]
+    total = sum(tl.sum(x * w) for x, w in zip(block.values.arrays, weights.arrays))
+    scalars = [(total, ()), (weights.energy, ()), (np.array(differences), (0, 0))]
     return [unweighted, *scalars, *sums, *mask_slices]
 
 

@@ -17,7 +17,7 @@ from ..base import Operand
 from ..blocks import Blocked, Window, whole
 from ..dense.compressed import Bases, lift, lower
 from ..dense.tensor import Dense
-from ..loading import Block, values_of
+from ..loading import Block
 from ..streamed.tensor import Streamed
 from .dense import Masked
 from .weighted import Paired
@@ -81,7 +81,7 @@ def under_weights(core: Dense, mask_slice: Dense, data: Operand) -> Blocked:
 
 
 def _divided(mask_slice: np.ndarray, block: Block, window: Window) -> Masked:
-    values = values_of(block)
+    values = block.values
     own = tuple(w if n > 1 else slice(None) for w, n in zip(window, mask_slice.shape))
     weights = adopt(
         np.ascontiguousarray(mask_slice[own].transpose(values.axes)), values.like

@@ -18,7 +18,7 @@ from .base import MaskedBlock
 
 @traceable
 @dataclass(frozen=True, eq=False)
-class SparseMasked(MaskedBlock, OneBlock):
+class SparseMasked(OneBlock, MaskedBlock):
     """Values, positive weights and their products, as sparse tensors of one pattern."""
 
     values: Sparse
@@ -54,6 +54,9 @@ class SparseMasked(MaskedBlock, OneBlock):
         self, factors: Factors, modes: Sequence[int]
     ) -> Iterator[tuple[int, Array]]:
         return self.weighted.mttkrps(factors, modes)
+
+    def weights_and_weighted(self) -> tuple[Sparse, Sparse]:
+        return self.weights, self.weighted
 
     def binarized(self) -> "SparseMasked":
         ones = self.weights.with_values([0 * part + 1 for part in self.weights.arrays])

@@ -20,13 +20,12 @@ from typing import TypeAlias
 import numpy as np
 import tensorly as tl
 
-from ..._backend import Array, adopt, cast, compiled, dtype_name, is_complex, traceable
+from ..._backend import Array, adopt, compiled, is_complex, traceable
 from ..._linalg import Factors, conj, constant
 from ..base import Equations, Operand
 from ..blocks import Blocked, Partials, Window, restrict, whole
-from ..dense.tensor import Dense, squarest_split
-from .dense import Masked
-from .sparse import SparseMasked
+from ..dense.tensor import InMemory, squarest_split
+from .base import MaskedBlock
 
 #: For some modes, the variance of each entry of the factor.
 Variances: TypeAlias = dict[int, Array]
@@ -121,7 +120,7 @@ class Weighted(Paired):
     Single precision is not enough, since Gᵢ aᵢ and bᵢ cancel where the fit is good.
     """
 
-    entries: Masked | SparseMasked
+    entries: MaskedBlock
     weights: Operand
     weighted: Operand
     mean_weight: float
@@ -130,29 +129,12 @@ class Weighted(Paired):
     @classmethod
     def of(
         cls,
-        entries: Masked | SparseMasked,
+        entries: MaskedBlock,
         mean_weight: float = 1.0,
         effective_fraction: float = 1.0,
     ) -> "Weighted":
-        if isinstance(entries, SparseMasked):
-            return cls(
-                entries,
-                entries.weights,
-                entries.weighted,
-                mean_weight,
-                effective_fraction,
-            )
-        values = entries.values.in_double()
-        weights = cast(entries.weights.array, dtype_name(values.array))
-        if dtype_name(entries.weights.array) != "bool":
-            values = Dense(values.array * weights, values.axes)
-        return cls(
-            entries,
-            Dense(weights, values.axes),
-            values,
-            mean_weight,
-            effective_fraction,
-        )
+        parts = entries.weights_and_weighted()
+        return cls(entries, *parts, mean_weight, effective_fraction)
 
     def cost(self, width: float) -> float:
         return exact_cost(self.entries, width)
@@ -237,7 +219,7 @@ def _equation_partials(
     variances: Variances,
     mode: int,
     rows: slice,
-    block: Masked | SparseMasked,
+    block: MaskedBlock,
     window: Window,
 ) -> Partials:
     """One block's part of the equations for some `rows` of a mode."""
@@ -246,7 +228,8 @@ def _equation_partials(
     if start >= stop:
         return []
     if (start, stop) != (span.start, span.stop):
-        assert isinstance(block, Masked)
+        # Only dense blocks are given a limited `room`.
+        assert isinstance(block, InMemory)
         inner = list(whole(block.shape))
         inner[mode] = slice(start - span.start, stop - span.start)
         block = block.block(tuple(inner))
@@ -258,12 +241,12 @@ def _equation_partials(
 
 @compiled("mode")
 def _block_equations(
-    block: Masked | SparseMasked, factors: Factors, variances: Variances, mode: int
+    block: MaskedBlock, factors: Factors, variances: Variances, mode: int
 ) -> tuple[Array, Array]:
     data = Weighted.of(block)
     pairs = [pair_products(f, variances.get(m)) for m, f in enumerate(factors)]
     step = len(pairs[0])
-    if isinstance(block, Masked):
+    if not block.is_sparse:
         # Limit the pairs per product, so that the intermediate results are no larger
         # than the block.
         _, rows, columns = squarest_split(tuple(data.like.shape))

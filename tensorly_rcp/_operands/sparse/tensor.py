@@ -131,6 +131,10 @@ class Sparse(OneBlock):
         return self.trees[0].values
 
     @property
+    def values(self) -> "Sparse":
+        return self
+
+    @property
     def arrays(self) -> list[Array]:
         """The stored values of each chunk."""
         return [tree.values for tree in self.trees]

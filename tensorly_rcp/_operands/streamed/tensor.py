@@ -17,7 +17,7 @@ from ..._progress import progress
 from ..base import Blend
 from ..blocks import Blocked, Kernel, Partials, Totals, Window, block_shape, restrict
 from ..dense.tensor import Dense, contract_rows
-from ..loading import Block, check_weights, scale_for, values_of
+from ..loading import Block, check_weights, scale_for
 from .reader import Readable, Reader, Views
 
 
@@ -171,9 +171,7 @@ def _group_partials(
     factors: Factors, side: tuple[int, ...], block: Block, window: Window
 ) -> Partials:
     offset = (0, *(window[mode].start for mode in side))
-    return [
-        (_partial_mttkrp(values_of(block), restrict(factors, window), side), offset)
-    ]
+    return [(_partial_mttkrp(block.values, restrict(factors, window), side), offset)]
 
 
 @compiled("side")
