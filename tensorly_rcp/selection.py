@@ -1,8 +1,9 @@
-"""Fit several ranks on one compression, and suggest one."""
+"""Choose a rank: fit several on one compression, or validate one by split halves."""
 
 import math
 import statistics
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,10 +17,13 @@ from ._fit.losses import LOSSES, Fitted
 from ._fit.options import Keywords, Options, read_keywords
 from ._input.arguments import checks as check
 from ._input.source import Source, open_source
+from ._input.subset import subset
+from ._model.modes import mode_index
 from ._model.summary import percent, table
-from ._rank import diagnostics, validation
+from ._rank import diagnostics, halves, validation
 from ._rank.suggestion import Evidence, suggest_rank
-from .result import RandomizedCPTensor, hides_private_fields, labelled
+from ._warnings import EmptySliceWarning
+from .result import RandomizedCPTensor, SplitHalf, hides_private_fields, labelled
 
 
 @hides_private_fields
@@ -133,7 +137,8 @@ def rank_sweep(
     3
     """
     ranks = _checked_ranks(ranks)
-    given = _keywords(options, n_starts)
+    given = read_keywords(["held_out"], **options, n_starts=n_starts)
+    _check_keywords(given, "rank_sweep", "suits only one rank")
     source = open_source(tensor, given.mask, given.max_memory, compressed=True)
     shared = replace(configure(source, ranks[-1], given), compares_starts=True)
     with _backend.use(source.backend), _backend.borrowed_threads(source.is_sparse):
@@ -182,19 +187,6 @@ def _checked_ranks(ranks: Any) -> list[int]:
     return checked
 
 
-def _keywords(options: Mapping[str, Any], n_starts: int | str) -> Keywords:
-    given = read_keywords(["held_out"], **options, n_starts=n_starts)
-    if not isinstance(given.init, str):
-        raise ValueError(
-            "A CP tensor as init suits only one rank; leave it and fixed_modes out."
-        )
-    if given.sparsity:
-        raise ValueError(
-            'rank_sweep returns no sparse parts; give loss="robust" for sparsity.'
-        )
-    return given
-
-
 def _without_expensive_refinement(source: Source, options: Options) -> Options:
     # Refining every rank would cost many times the one compression.
     expensive = math.prod(source.shape) > SMALL
@@ -208,3 +200,88 @@ def _consistency(fitted: Fitted, options: Options) -> float:
     factors = from_cp(fitted.model, options, fitted.data)
     complete_surrogate = LOSSES[options.loss].complete_surrogate(fitted, factors)
     return diagnostics.core_consistency(complete_surrogate, factors)
+
+
+def split_half(
+    tensor: Any,
+    rank: int | float | str,
+    mode: int | str = 0,
+    n_splits: int = 3,
+    **options: Any,
+) -> SplitHalf:
+    """Validate a rank by split-half analysis: fit random halves of the samples.
+
+    A component that the data determines has the same loadings in both halves, in every
+    mode but that of the samples. Their agreement is measured by Tucker's congruence,
+    the product of the absolute cosines in those modes. A value above 0.95 is usually
+    read as agreement.
+
+    Parameters
+    ----------
+    tensor : array-like
+        The data, of any kind that `randomized_parafac` reads, but not compressed.
+    rank : int, float or "same"
+        The number of components, as in `randomized_parafac`.
+    mode : int or str, default 0
+        The mode of the samples, of which there must be at least four.
+    n_splits : int, default 3
+        The number of random splits. Each takes two fits, and all samples take one more.
+    **options
+        Keywords of `randomized_parafac`, except a CP tensor as `init`, `fixed_modes`,
+        `sparsity` and `return_errors`. A `mask` is split with the tensor. The same
+        `random_state` gives the same splits at every rank.
+
+    Returns
+    -------
+    SplitHalf
+        It has the ``congruence`` of each split and component, the halves' ``models``
+        and the ``model`` of all samples. It prints as a table, and `plot.split_half`
+        draws it.
+
+    Examples
+    --------
+    >>> from tensorly_rcp import datasets, split_half
+    >>> tensor, _ = datasets.low_rank((30, 25, 20), 3, noise=0.2, random_state=0)
+    >>> halves = split_half(tensor, 3, random_state=0)
+    >>> halves.congruence.shape, bool(halves.congruence.min() > 0.95)
+    ((3, 3), True)
+    """
+    n_splits = check.count(n_splits, "n_splits", 1)
+    given = read_keywords(["mode", "n_splits"], **options)
+    _check_keywords(given, "split_half", "would keep the halves from being independent")
+    source = open_source(tensor, given.mask, given.max_memory)
+    mode = mode_index(mode, "mode", source.labels, len(source.shape))
+    rank, rng = check.rank(rank, source.shape), check.generator(given.random_state)
+    samples = [halves.draw(source.shape[mode], mode, rng) for _ in range(n_splits)]
+
+    def fit_half(rows: np.ndarray) -> RandomizedCPTensor:
+        half = subset(source, mode, rows, copy=given.max_memory is None)
+        # Halves with the same random starts could agree for that reason alone.
+        return _model(half, rank, replace(given, random_state=rng))
+
+    with _backend.use(source.backend), _backend.borrowed_threads(source.is_sparse):
+        model = _model(source, rank, given)
+        with warnings.catch_warnings():
+            # A slice that one half lacks is left out of the comparison.
+            warnings.simplefilter("ignore", EmptySliceWarning)
+            pairs = [
+                halves.paired(model, *map(fit_half, s), mode=mode) for s in samples
+            ]
+    congruence = np.array([np.diag(halves.congruences(*pair, mode)) for pair in pairs])
+    return SplitHalf(congruence, pairs, samples, model, mode)
+
+
+def _model(source: Source, rank: int, given: Keywords) -> RandomizedCPTensor:
+    options = configure(source, rank, given)
+    return labelled(next(fit(source, options, [rank])).model, source.labels)
+
+
+def _check_keywords(given: Keywords, function: str, fault_of_init: str) -> None:
+    if not isinstance(given.init, str):
+        raise ValueError(
+            f"A CP tensor as init {fault_of_init}; leave it and fixed_modes out."
+        )
+    if given.sparsity:
+        raise ValueError(
+            f'{function} returns no sparse parts; give loss="robust" for sparsity.'
+        )
