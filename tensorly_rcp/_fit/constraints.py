@@ -77,7 +77,7 @@ def _check_data(own: Constraint, mode: int, length: int, rank: int, dtype: str) 
 def _check_options(
     own: Constraint, mode: int, given: Mapping[str, Any], order: int
 ) -> None:
-    if own.couples_components and _is(given["method"], "deflation"):
+    if own.couples_components and str(given["method"]) == "deflation":
         raise ValueError(
             f'{own.keyword} couples the components, but method="deflation" fits '
             'one at a time; use method="als".'
@@ -91,10 +91,6 @@ def _check_options(
                 f"{own.keyword} and {name} would both set the lengths of the columns "
                 f"of mode {mode}; give only one of them."
             )
-
-
-def _is(value: object, text: str) -> bool:
-    return isinstance(value, str) and value == text
 
 
 def _combined(asked: dict[str, Constraint], mode: int) -> Constraint | None:

@@ -21,9 +21,9 @@ from .._operands.dense.tensor import Dense
 from .._operands.loading import in_safe_range, to_backend, working_dtype
 from .._operands.streamed.reader import CachingReader, Reader
 from .._operands.streamed.tensor import Streamed
+from .._warnings import warn
 from ..result import CompressedTensor
 from . import budget as memory
-from .arguments import checks as check
 from .containers import open_container
 from .containers.base import Container
 from .containers.pandas import check_not_long
@@ -86,8 +86,13 @@ class Source:
         if self.is_compressed:
             return _compressed_operand(self.tensor, self.dtype, self.placement.like)
         data = self._data
+        if self.is_sparse and self.tensor.in_tasks:
+            from .loading.sparse_chunks import on_cluster
+
+            bound = self.budget or memory.DEFAULT_BUDGET
+            return on_cluster(data, self.backend, needs, bound, verbose, once)
         if self.is_sparse:
-            return self._sparse(data, needs, verbose, once)
+            return sparse.load(data, needs, self.budget)
         sparse.check_zeros_can_be_read(data)
         # The dense blocks of a sparse tensor are not in memory either.
         default = None if self.tensor.in_memory else memory.DEFAULT_BUDGET
@@ -102,20 +107,6 @@ class Source:
                     streamed.reader = replace(streamed.reader, masked=True)
                 return streamed
         return in_safe_range(data.read(whole(self.shape)))
-
-    def _sparse(
-        self,
-        data: Observations,
-        needs: memory.MemoryEstimate,
-        verbose: bool,
-        once: bool,
-    ) -> Blocked:
-        if self.tensor.in_tasks:
-            from .loading.sparse_chunks import on_cluster
-
-            budget = self.budget or memory.DEFAULT_BUDGET
-            return on_cluster(data, self.backend, needs, budget, verbose, once)
-        return sparse.load(data, needs, self.budget)
 
     def _streamed(
         self,
@@ -142,12 +133,8 @@ class Source:
                 data, reader, verbose, data.like, *split(data, allocation.caches)
             )
         else:
-            streamed = Streamed(
-                CachingReader(data) if allocation.caches else data,
-                reader,
-                verbose,
-                data.like,
-            )
+            array = CachingReader(data) if allocation.caches else data
+            streamed = Streamed(array, reader, verbose, data.like)
         # The partial results from Dask's workers are in memory beside their sum.
         streamed.spare = (
             allocation.spare // np.dtype(self.dtype).itemsize // (1 + 2 * lazy)
@@ -178,10 +165,8 @@ def open_source(
     data = open_container(tensor, "tensor")
     dtype, shape = working_dtype(data.array), _checked_shape(data.shape)
     mask = None if mask is None else _open_mask(mask, data)
-    backend, missing = (
-        backend_for(data.array),
-        mask is not None or data.may_mark_missing,
-    )
+    backend = backend_for(data.array)
+    missing = mask is not None or data.may_mark_missing
     named = data.labels and all(label.name is not None for label in data.labels)
     labels = data.labels if named else None
     source = Source(data, mask, shape, dtype, backend, budget, labels, missing)
@@ -198,7 +183,7 @@ def _placed(source: Source, like: Array) -> Source:
 def _open_mask(value: Any, tensor: Container) -> GivenMask | None:
     mask = GivenMask.open(value, "mask", tensor)
     if repeats := tensor.repeats or mask.container.repeats:
-        check.warn(
+        warn(
             f"{'tensor' if tensor.repeats else 'mask'} lists {repeats} cell(s) again, "
             "and their values are summed. For repeated measurements take each cell's "
             "mean first, as with groupby(...).mean(); if the sums are meant, call "

@@ -72,8 +72,9 @@ def slice_diagnostics(
     wide = np.result_type(source.dtype, float)
     rows = [np.array(matrix.T, wide, order="C") for matrix in matrices]
     rows[mode - 1] *= weights[:, None]
+    resident = (4 * len(weights) + 6) * sum(source.shape) * source.itemsize
     with _backend.use(source.backend):
-        data = source.load(_needs(source, len(weights)), once=True)
+        data = source.load(memory.MemoryEstimate(resident, len(weights)), once=True)
         factors = [constant(row, data.like) for row in rows]
         # The scale of streamed data would take a pass to find, but each block has it.
         kernel = partial(_sums, factors, mode, None if data.streams else data.scale)
@@ -95,12 +96,6 @@ def _check_match(
             "that was fitted, or put the scores from project in place of cp's factor."
         )
     check.same_field([weights, *matrices], "cp", source.dtype)
-
-
-def _needs(source: Source, rank: int) -> memory.MemoryEstimate:
-    return memory.MemoryEstimate(
-        (4 * rank + 6) * sum(source.shape) * source.itemsize, rank
-    )
 
 
 def _leverage(factor: np.ndarray) -> np.ndarray:

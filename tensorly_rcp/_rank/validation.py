@@ -36,7 +36,7 @@ def check_held_out(value: Any, source: Source, options: Options) -> HeldOut:
     _check_can_hold_out(source, options)
     split = GivenSplit.open(value, "held_out", source.tensor)
     hidden, kept = (
-        _slice_weights(source.within(part), options)
+        _nonzero(source.within(part), options).sum_blocks(_counts, "count")
         for part in (split, split.complement())
     )
     for mode, (tested, trained) in enumerate(zip(hidden, kept)):
@@ -88,10 +88,6 @@ def _nonzero(side: Source, options: Options) -> Blocked:
             "some; give another fraction, or True for each entry to hold out."
         )
     return data
-
-
-def _slice_weights(side: Source, options: Options) -> list[np.ndarray]:
-    return _nonzero(side, options).sum_blocks(_counts, "count")
 
 
 def _counts(block: Any, window: Window) -> Partials:

@@ -10,7 +10,6 @@ import numpy as np
 from ..._backend import to_host
 from ..._model.modes import mode_index
 from ..._operands.loading import working_dtype
-from ..._warnings import warn as warn
 
 
 def is_auto(value: object) -> bool:

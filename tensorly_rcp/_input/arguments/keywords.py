@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..._warnings import warn
 from . import checks as check
 
 Given: TypeAlias = dict[str, Any]
@@ -48,7 +49,7 @@ def _criterion(name: str, value: Any, given: Given) -> Given:
 
 def _orthogonalise(name: str, value: Any, given: Given) -> Given:
     if _is_on(value):
-        check.warn(
+        warn(
             f"{name} only steers TensorLy's solver, and has no effect here: the "
             "factors are not constrained to be orthogonal."
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._model.labels import Label
-from ..arguments import checks as check
+from ..._warnings import warn
 from .base import Container, is_a
 from .strided import Strided
 
@@ -37,4 +37,4 @@ def check_not_long(value: Any) -> None:
     if value.ndim == 1:
         raise ValueError(f"tensor is a Series, and so has only one mode. {recipe}")
     if value.shape[1] == 1:
-        check.warn(f"tensor is fitted as a matrix of one column. {recipe}")
+        warn(f"tensor is fitted as a matrix of one column. {recipe}")
