@@ -96,7 +96,7 @@ class Container:
         if tuple(raw.shape) != tuple(part.stop - part.start for part in window):
             raise OSError(
                 f"{where} gave an array of shape {raw.shape}; it must slice as "
-                " a NumPy array does."
+                "a NumPy array does."
             )
         values = raw.data if np.ma.isMaskedArray(raw) else raw
         return values, raw.mask if np.ma.is_masked(raw) else None
