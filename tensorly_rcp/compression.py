@@ -12,7 +12,6 @@ from ._compress import plan as planning
 from ._input.arguments import checks as check
 from ._input.source import Source, open_source
 from ._model.modes import without_names
-from ._operands.base import Kind
 from ._operands.dense.compressed import Compressed
 from ._progress import progress
 from .result import CompressedTensor, require_representable
@@ -81,7 +80,7 @@ def compress(
     needs = planning.needs(source, plan, min(components, max(source.shape)), True)
     with _backend.use(source.backend), progress(verbose, "compress", 1) as advance:
         data = source.load(needs, verbose)
-        if data.kind is Kind.OBSERVED:
+        if data.has_missing:
             raise ValueError(
                 "tensor has missing entries, which compress cannot fill; pass it to "
                 "randomized_parafac or rank_sweep instead."

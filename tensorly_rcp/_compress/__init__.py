@@ -4,12 +4,13 @@ The CP model is fitted to the small core G. *Refinement* then continues with a f
 sweeps on the data itself.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from .._operands.base import SPARSE, Kind, Operand
+from .._operands.base import Operand
+from .._operands.dense.compressed import Compressed
+from .._operands.dense.tensor import Dense
 from .._operands.streamed.tensor import Streamed
 from .cached import cache_one_mode, compress_cached, mode_to_cache, modes_that_fit
 from .common import Compression
@@ -25,12 +26,21 @@ def compress_operand(
     data: Operand, plan: Plan, rng: np.random.Generator
 ) -> Compression:
     """Compress by the method that suits the storage of `data`."""
-    return _METHODS[data.storage](data, plan, rng)
+    if isinstance(data, Dense):
+        return compress_in_turn(data, plan, rng)
+    if isinstance(data, Compressed):
+        return Compression(data, skip_refinement=True)
+    if isinstance(data, Streamed) and not data.is_sparse:
+        mode = mode_to_cache(data, plan) if plan.n_power_iter is None else None
+        if mode is None:
+            return compress_at_once(data, plan, rng)
+        return compress_cached(data, plan, mode, rng)
+    return Compression(compress_sparse(data, plan, rng))
 
 
 def modes_alone(data: Operand, plan: Plan) -> list[int]:
     """The modes that can be compressed while all others keep their length."""
-    if data.storage in SPARSE:
+    if data.is_sparse:
         return []
     return modes_that_fit(data, plan) if isinstance(data, Streamed) else plan.modes
 
@@ -44,20 +54,3 @@ def compress_alone(
     if isinstance(data, Streamed) and plan.n_power_iter is None:
         return cache_one_mode(data, plan, rng)
     return compress_operand(data, plan, rng)
-
-
-def _compress_out_of_core(
-    data: Streamed, plan: Plan, rng: np.random.Generator
-) -> Compression:
-    mode = mode_to_cache(data, plan) if plan.n_power_iter is None else None
-    if mode is None:
-        return compress_at_once(data, plan, rng)
-    return compress_cached(data, plan, mode, rng)
-
-
-_METHODS: dict[Kind, Callable[..., Compression]] = {
-    Kind.DENSE: compress_in_turn,
-    Kind.COMPRESSED: lambda data, *_: Compression(data, skip_refinement=True),
-    Kind.STREAMED: _compress_out_of_core,
-    **dict.fromkeys(SPARSE, lambda *given: Compression(compress_sparse(*given))),
-}

@@ -8,7 +8,7 @@ from typing import Any
 from .._input import budget as memory
 from .._input.arguments import checks as check
 from .._input.source import Source
-from .._operands.base import SPARSE, Kind, Operand
+from .._operands.base import Operand
 from . import policy
 from .sketches import SKETCHES
 
@@ -144,9 +144,9 @@ def plan_for_ranges(shape: Sequence[int], plan: Plan) -> Plan:
 
 def plan_for_core(data: Operand, plan: Plan, rank: int) -> Plan:
     """The plan for a start's core, which never loads an uncompressed array."""
-    if data.storage in SPARSE:
+    if data.is_sparse:
         return plan_for_ranges(data.shape, plan)
-    whole = plan.as_is and data.storage is Kind.STREAMED
+    whole = plan.as_is and data.streams
     return plan_for_starts(data.shape, rank) if whole else plan
 
 

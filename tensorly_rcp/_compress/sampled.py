@@ -5,7 +5,7 @@ import tensorly as tl
 
 from .._backend import Array, compiled
 from .._linalg import Factors, adjoint, constant, double, orthonormal
-from .._operands.base import SPARSE, Operand
+from .._operands.base import Operand
 from .._operands.dense.compressed import Compressed
 from .._operands.dense.tensor import Dense
 from .._operands.observed.mask_stats import MaskStatistics
@@ -30,7 +30,7 @@ def compress_estimate(
     """
     inverse_probability = 1 / mask_stats.mean_weight
     estimate = data.imputed(model, (keep, inverse_probability))
-    if data.storage in SPARSE:
+    if data.is_sparse:
         return compress_sparse(estimate, plan, rng, 1 - mask_stats.observed)
     if mask_stats.observed >= policy.WELL_OBSERVED or not isinstance(estimate, Dense):
         return compress_operand(estimate, plan, rng).approximation

@@ -8,7 +8,7 @@ import tensorly as tl
 
 from .._backend import Array, compiled
 from .._linalg import adjoint, constant
-from .._operands.base import Kind, Operand
+from .._operands.base import Operand
 from .._operands.dense.compressed import Bases, Compressed
 from .._operands.dense.tensor import Dense
 from .._operands.reduction import reduced
@@ -43,7 +43,7 @@ def ranges(
         rows = sketches.draw(plan.sketch, [data.shape[mode]], width, rng)
         return constant(rows, data.like)
 
-    if data.storage is Kind.SPARSE_CHUNKS or steps == 0:
+    if data.streams or steps == 0:
         tests = list(map(test, range(len(data.shape))))
         return _alternating_ranges(data, plan, tests, steps, rng)
     bases: list[Array | None] = [None] * len(data.shape)

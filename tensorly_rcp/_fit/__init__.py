@@ -16,7 +16,6 @@ from .._input.source import Source
 from .._model.labels import Labels
 from .._model.modes import without_names
 from .._model.noise_level import with_noise
-from .._operands.base import Kind
 from .._operands.observed.mask_stats import mask_statistics
 from .._progress import Stopwatch
 from .._solvers.constraints import TABLE
@@ -51,7 +50,7 @@ def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitt
     kept = sum(ranks) if options.compares_starts else 0
     footprint = needs(source, options.plan, options.rank, kept=kept, init=options.init)
     data = source.load(footprint, options.verbose)
-    check_missing(options, data.kind is Kind.OBSERVED)
+    check_missing(options, data.has_missing)
     clock.lap("check")
     if callback := options.callback:
         options = replace(

@@ -8,7 +8,6 @@ them, and is dropped. Otherwise it is made stronger, if that adds little error.
 
 from dataclasses import replace
 
-from .._operands.base import Kind
 from .._solvers.loop import Run
 from . import policy
 from .restart import ResidualTest, examine_residual
@@ -22,7 +21,7 @@ def adapt_ridge(
     if not run.strength or run.best.cancellation <= policy.TARGET_CANCELLATION:
         return solver, run
     mostly_noise = test.noise_ratio < policy.MOSTLY_NOISE
-    if mostly_noise and solver.strategy.data.kind is not Kind.OBSERVED:
+    if mostly_noise and not solver.strategy.data.has_missing:
         # If the data's own components cancel, a fit without a ridge leaves only noise.
         unregularized = replace(solver, ridge_multiplier=0.0)
         if trial := _fit_to_noise_level(unregularized, run, limit):

@@ -10,7 +10,6 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from enum import Enum, auto
 from typing import Self, TypeAlias
 
 from .._backend import Array
@@ -25,21 +24,6 @@ Equations: TypeAlias = tuple[int, Array, Array | None]
 EXPENSIVE = 1e8
 # A multiplication in a sparse product takes as long as this many in a dense one.
 _SPARSE_COST = 20
-
-
-class Kind(Enum):
-    """The key by which a fitting strategy and a compression method are chosen."""
-
-    DENSE = auto()
-    COMPRESSED = auto()
-    STREAMED = auto()
-    SPARSE = auto()
-    SPARSE_CHUNKS = auto()
-    #: Any of the others, with missing entries or weights.
-    OBSERVED = auto()
-
-
-SPARSE = (Kind.SPARSE, Kind.SPARSE_CHUNKS)
 
 
 class Operand(ABC):
@@ -132,17 +116,6 @@ class Operand(ABC):
     def binarized(self) -> Self:
         """This operand with every weight above zero set to 1."""
         return self
-
-    @property
-    def kind(self) -> Kind:
-        return Kind.OBSERVED if self.has_missing else self.storage
-
-    @property
-    def storage(self) -> Kind:
-        """The kind that it would have without a mask."""
-        if self.is_sparse:
-            return Kind.SPARSE_CHUNKS if self.streams else Kind.SPARSE
-        return Kind.STREAMED if self.streams else Kind.DENSE
 
     def cost(self, width: float) -> float:
         """Multiplications in an MTTKRP of rank `width`; `EXPENSIVE` or more if read."""

@@ -10,8 +10,8 @@ import tensorly as tl
 from ..._input.budget import MemoryEstimate
 from ..._input.loading.sparse import as_sparse, workspace_for
 from ..._linalg import Factors, constant
-from ..._operands.base import Kind
 from ..._operands.blocks import Blocked, Partials, Window
+from ..._operands.dense.tensor import Dense
 from ..._operands.entrywise import InMemoryBlock, nonzeros
 from ..._operands.observed.mask_stats import mask_statistics
 from ..._operands.sparse.tensor import Sparse
@@ -58,7 +58,7 @@ class Counts:
             return cls(data, mask_stats.mean, count, integers * mask_stats.typical)
         rows = [np.ones((1, length)) for length in data.shape]
         rows[0] *= total / data.size
-        if data.kind is Kind.DENSE and nonzero < _FEW_NONZERO * data.size:
+        if isinstance(data, Dense) and nonzero < _FEW_NONZERO * data.size:
             coords, values, _ = nonzeros(data)
             # The array was loaded whole only if the budget has room for copies of it.
             numbers = None if budget is None else data.size

@@ -137,7 +137,7 @@ def _fit(sample: Sample, options: Options, seconds: dict[str, float]) -> Fitted:
 
 
 def _refit(
-    options: Options, cleaned: Operand, start: ModelResiduals | None, preliminary: bool
+    options: Options, cleaned: Blocked, start: ModelResiduals | None, preliminary: bool
 ) -> tuple[Factors, Outcome]:
     """The least-squares fit of one round."""
     options = replace(options, tol=None, callback=None, verbose=False)

@@ -1,13 +1,10 @@
 """Choose the strategy from the kind of data. The later steps use only its interface."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..._compress import modes_alone
 from ..._compress.plan import sparse_memory_estimate
 from ..._input.loading.sparse import as_sparse
-from ..._operands.base import Kind, Operand
 from ..._operands.blocks import Blocked
 from ..._operands.observed.mask_stats import MaskStatistics, mask_statistics
 from .. import policy
@@ -20,17 +17,17 @@ from .shared import SharedMask
 from .sparse import OnNonzeros
 
 
-def choose_strategy(data: Operand, options: Options) -> Strategy:
+def choose_strategy(data: Blocked, options: Options) -> Strategy:
     """Build the strategy, with the compression that all ranks and starts share."""
     fixed = np.random.default_rng(policy.FIXED_SEED)
     rng = options.rng if options.plan.modes else fixed
-    return _STRATEGIES[data.kind](data, options, rng)
-
-
-def _for_streamed(
-    data: Operand, options: Options, rng: np.random.Generator
-) -> Strategy:
-    return (Direct if options.plan.as_is else ThroughCore).of(data, options, rng)
+    if data.has_missing:
+        return _for_missing(data, options, rng)
+    if data.is_sparse:
+        return OnNonzeros.of(data, options, rng)
+    if data.streams and options.plan.as_is:
+        return Direct.of(data, options, rng)
+    return ThroughCore.of(data, options, rng)
 
 
 def _for_missing(data: Blocked, options: Options, rng: np.random.Generator) -> Strategy:
@@ -59,13 +56,3 @@ def _sparse_if_few(
         data.shape, plan, options.rank, itemsize, masked=True
     )
     return as_sparse(data, most, needs, options.budget)
-
-
-_STRATEGIES: dict[Kind, Callable[..., Strategy]] = {
-    Kind.DENSE: ThroughCore.of,
-    Kind.COMPRESSED: ThroughCore.of,
-    Kind.STREAMED: _for_streamed,
-    Kind.SPARSE: OnNonzeros.of,
-    Kind.SPARSE_CHUNKS: OnNonzeros.of,
-    Kind.OBSERVED: _for_missing,
-}

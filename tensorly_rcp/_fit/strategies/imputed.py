@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._compress import Compression
 from ..._compress.sampled import compress_estimate
-from ..._operands.base import EXPENSIVE, SPARSE, Operand
+from ..._operands.base import EXPENSIVE, Operand
 from ..._operands.blocks import Blocked
 from ..._operands.observed.mask_stats import MaskStatistics
 from ..._operands.observed.weighted import exact_cost
@@ -29,7 +29,7 @@ class Imputed(Incomplete, ThroughCore):
     def suits(data: Operand, options: Options, mask_stats: MaskStatistics) -> bool:
         return (
             exact_cost(data, options.rank) >= EXPENSIVE
-            and data.storage not in SPARSE
+            and not data.is_sparse
             and bool(options.plan.modes)
             and options.n_refine is None
             and mask_stats.least_coverage >= policy.IMPUTABLE

@@ -12,7 +12,7 @@ import tensorly as tl
 
 from ..._backend import Array, compiled, traceable
 from ..._linalg import Factors, gram, hadamard
-from ..base import Kind, Operand
+from ..base import Operand
 from ..blocks import Window
 from .tensor import Dense, InMemory
 
@@ -69,10 +69,6 @@ class Compressed(InMemory):
     @functools.cached_property
     def energy(self) -> float:
         return self.core.energy + self.discarded
-
-    @property
-    def storage(self) -> Kind:
-        return Kind.COMPRESSED
 
     def cost(self, width: float) -> float:
         # The MTTKRP of a core is so cheap that the linear solves count too.
