@@ -4,8 +4,6 @@ The CP model is fitted to the small core G. *Refinement* then continues with a f
 sweeps on the data itself.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._operands.base import Operand
@@ -49,8 +47,7 @@ def compress_alone(
     data: Operand, plan: Plan, mode: int, rng: np.random.Generator
 ) -> Compression:
     """Compress one of `modes_alone`."""
-    sizes = tuple(size if own == mode else None for own, size in enumerate(plan.sizes))
-    plan = replace(plan, sizes=sizes)
+    plan = plan.alone(mode, plan.sizes[mode])
     if isinstance(data, Streamed) and plan.n_power_iter is None:
         return cache_one_mode(data, plan, rng)
     return compress_operand(data, plan, rng)

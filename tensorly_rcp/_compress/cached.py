@@ -24,8 +24,8 @@ from .._operands.blocks import Partials, Window
 from .._operands.dense.compressed import (
     Bases,
     Compressed,
-    chained,
     core_window,
+    one_basis,
     restrict_bases,
 )
 from .._operands.dense.tensor import Dense
@@ -72,20 +72,23 @@ def compress_cached(
 ) -> Compression:
     width = _width(data, plan, mode)
     small = _first_approximation(data, plan, mode, width, rng)
-    first, others = small.bases[mode], _with(small.bases, mode, None)
+    first, others = small.bases[mode], _without(small.bases, mode)
     fits = _size_with_full_mode(small, mode) <= data.spare // policy.FIBRE_COPIES
     if fits and len(plan.modes) > 1:
         small = _cache(data, others, small)
         wide = _basis(_leading(small.core, mode, width, rng), first, width)
         small = _narrowed(small, mode, wide[:, : plan.sizes[mode]])
-        small = _truncated_to_plan(small, plan, rng)
+        # Only a matrix has another mode that is still longer than planned.
+        for other in plan.for_core(small.core.shape).modes:
+            basis = _leading(small.core, other, plan.sizes[other] or 0, rng)
+            small = _narrowed(small, other, basis)
         if streamed.needs_no_refinement(data, small, plan.rank):
             return Compression(small, skip_refinement=True)
     else:
         wide = _basis(streamed.power_iteration(data, small, [mode])[0], first, width)
-    surrogate = _cache(data, _with([None] * len(others), mode, wide), small)
+    surrogate = _cache(data, one_basis(wide, mode, len(others)), small)
     thorough = replace(plan, n_power_iter=policy.CACHED_POWER_ITERATIONS)
-    small = _compress_further(data, surrogate, plan.sizes, thorough, rng)
+    small = _compress_further(data, surrogate, thorough, rng)
     poor = surrogate.discarded > policy.SURROGATE_LOSS * small.discarded
     if poor and not streamed.only_noise_is_left(data, small, beyond=plan.rank):
         # The spectrum decays so slowly that refinement needs the data itself.
@@ -97,12 +100,11 @@ def compress_cached(
 def cache_one_mode(data: Streamed, plan: Plan, rng: np.random.Generator) -> Compression:
     """Compress the plan's only mode in four passes, as widely as the budget allows."""
     (mode,) = plan.modes
-    width = _width(data, plan, mode)
-    wide = replace(plan, sizes=_with(plan.sizes, mode, width))
+    wide = plan.alone(mode, _width(data, plan, mode))
     first = _cache(data, streamed.sketch(data, wide, rng), None)
     basis = orthonormal(streamed.power_iteration(data, first, [mode])[0])
     del first
-    small = _cache(data, _with([None] * len(plan.sizes), mode, basis), None)
+    small = _cache(data, one_basis(basis, mode, len(data.shape)), None)
     return Compression(with_accurate_truncation(data, small), skip_refinement=True)
 
 
@@ -115,9 +117,9 @@ def _first_approximation(
     if len(sizes) == 2:
         # A matrix has no further modes from which a wider basis could come later.
         start, sizes = width, tuple(n and max(n, width) for n in sizes)
-    alone = replace(plan, sizes=_with([None] * len(sizes), mode, start))
-    cached = _cache(data, streamed.sketch(data, alone, rng), None)
-    return _compress_further(data, cached, _with(sizes, mode, None), plan, rng)
+    cached = _cache(data, streamed.sketch(data, plan.alone(mode, start), rng), None)
+    others = replace(plan, sizes=_without(sizes, mode))
+    return _compress_further(data, cached, others, rng)
 
 
 def _basis(span: Array, first: Array, width: int) -> Array:
@@ -125,8 +127,8 @@ def _basis(span: Array, first: Array, width: int) -> Array:
     return orthonormal(tl.concatenate([span, first], axis=1)[:, :width])
 
 
-def _with(parts: Sequence[Any], mode: int, part: Any) -> tuple[Any, ...]:
-    return (*parts[:mode], part, *parts[mode + 1 :])
+def _without(parts: Sequence[Any], mode: int) -> tuple[Any, ...]:
+    return (*parts[:mode], None, *parts[mode + 1 :])
 
 
 def _size_with_full_mode(small: Compressed, mode: int) -> int:
@@ -179,18 +181,12 @@ def _partials(
 
 
 def _compress_further(
-    data: Streamed,
-    cached: Compressed,
-    sizes: Sequence[int | None],
-    plan: Plan,
-    rng: np.random.Generator,
+    data: Streamed, cached: Compressed, plan: Plan, rng: np.random.Generator
 ) -> Compressed:
-    """Compress a cached projection to `sizes`, in blocks to stay within the budget."""
-    shorter = [n if n and n < m else None for n, m in zip(sizes, cached.core.shape)]
-    plan = replace(plan, sizes=tuple(shorter))
+    """Compress a cached projection, in blocks to stay within the budget."""
+    plan = plan.for_core(cached.core.shape)
     inner = streamed.approximate(data.over(cached.core), plan, rng)
-    bases = tuple(map(chained, cached.bases, inner.bases))
-    return Compressed(inner.core, bases, cached.discarded + inner.discarded)
+    return inner.lifted(cached.bases, cached.discarded)
 
 
 def _leading(fibres: Dense, mode: int, count: int, rng: np.random.Generator) -> Array:
@@ -215,15 +211,5 @@ def _narrowed(small: Compressed, mode: int, basis: Array) -> Compressed:
     before = small.core.in_double()
     core = before.multiply(adjoint(basis), mode)
     discarded = squared_norm(core.multiply(basis, mode).array - before.array)
-    bases = _with(small.bases, mode, chained(small.bases[mode], basis))
-    return Compressed(core, bases, small.discarded + discarded)
-
-
-def _truncated_to_plan(
-    small: Compressed, plan: Plan, rng: np.random.Generator
-) -> Compressed:
-    """Truncate each mode that is still longer than planned."""
-    for mode, size in enumerate(plan.sizes):
-        if size and size < small.core.shape[mode]:
-            small = _narrowed(small, mode, _leading(small.core, mode, size, rng))
-    return small
+    inner = Compressed(core, one_basis(basis, mode, len(small.bases)), discarded)
+    return inner.lifted(small.bases, small.discarded)

@@ -22,7 +22,7 @@ from .._linalg import (
     orthonormal,
     row_energies,
 )
-from .._operands.dense.compressed import Compressed, FirstProjection
+from .._operands.dense.compressed import Compressed, FirstProjection, one_basis
 from .._operands.dense.tensor import Dense
 from . import policy, sketches
 from .common import Compression, subspace_iteration, with_accurate_truncation
@@ -49,7 +49,7 @@ def compress_in_turn(data: Dense, plan: Plan, rng: np.random.Generator) -> Compr
         bases[mode], core = _compress_mode(plan, rng, data.size, core, mode)
     if plan.n_power_iter is None and others and _is_mostly_noise(data, core):
         bases, projected, core = _hooi_step(data, bases, first, tuple(others))
-    alone = tuple(q if mode == first else None for mode, q in enumerate(bases))
+    alone = one_basis(bases[first], first, len(bases))
     first_projection = FirstProjection(data, Compressed(projected, alone, 0.0), first)
     core = Dense.of(core.tensor(), data.axes).in_double()
     approximation = Compressed(core, tuple(bases), data.energy - core.energy)

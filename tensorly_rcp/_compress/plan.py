@@ -31,6 +31,16 @@ class Plan:
     def modes(self) -> list[int]:
         return [mode for mode, size in enumerate(self.sizes) if size]
 
+    def alone(self, mode: int, size: int | None) -> "Plan":
+        """The plan that compresses only `mode`, to `size`."""
+        sizes = (size if own == mode else None for own in range(len(self.sizes)))
+        return replace(self, sizes=tuple(sizes))
+
+    def for_core(self, shape: Sequence[int]) -> "Plan":
+        """The plan for a core of this shape, with the modes that are still too long."""
+        sizes = (n if n and n < m else None for n, m in zip(self.sizes, shape))
+        return replace(self, sizes=tuple(sizes))
+
 
 def longest_first(shape: Sequence[int], modes: Sequence[int]) -> list[int]:
     """The order of compression: every later step works on what the first leaves.

@@ -16,7 +16,7 @@ from ..._compress.plan import Plan, plan_for_core
 from ..._compress.sampled import compress_estimate
 from ..._linalg import Factors, constant
 from ..._operands.blocks import Blocked
-from ..._operands.dense.compressed import Compressed, chained, lift, lower
+from ..._operands.dense.compressed import Compressed, lift, lower
 from ..._operands.dense.tensor import Dense
 from ..._operands.observed.mask_stats import MaskStatistics
 from ..._operands.observed.shared import SharedWeights, times_weights, under_weights
@@ -112,11 +112,6 @@ def _estimate(
     rng: np.random.Generator,
     keep: float,
 ) -> Compressed:
-    lengths = zip(plan.sizes, small.entries.shape)
-    plan = replace(plan, sizes=tuple(n if n and n < m else None for n, m in lengths))
-    model = lower(model, small.bases)
+    plan, model = plan.for_core(small.entries.shape), lower(model, small.bases)
     inner = compress_estimate(small.entries, model, mask_stats, plan, rng, keep)
-    bases = tuple(map(chained, small.bases, inner.bases))
-    return Compressed(
-        inner.core, bases, inner.discarded + small.discarded / mask_stats.mean_weight
-    )
+    return inner.lifted(small.bases, small.discarded / mask_stats.mean_weight)

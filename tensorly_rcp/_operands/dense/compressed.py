@@ -108,12 +108,24 @@ class Compressed(InMemory):
         core = self.core.block(core_window(self.bases, window))
         return core.multiply_all(restrict_bases(self.bases, window))
 
+    def lifted(self, outer: Bases, discarded: float) -> "Compressed":
+        """Turn the compression of a core into one of the tensor behind that core.
 
-def chained(outer: Array | None, inner: Array | None) -> Array | None:
+        `outer` are the core's bases, and `discarded` its squared truncation error.
+        """
+        bases = tuple(map(_chained, outer, self.bases))
+        return Compressed(self.core, bases, self.discarded + discarded)
+
+
+def _chained(outer: Array | None, inner: Array | None) -> Array | None:
     """The product of two bases, either of which may be None."""
     if outer is None or inner is None:
         return inner if outer is None else outer
     return tl.matmul(outer, inner)
+
+
+def one_basis(basis: Array, mode: int, order: int) -> Bases:
+    return tuple(basis if own == mode else None for own in range(order))
 
 
 def restrict_bases(bases: Bases, window: Window) -> Bases:
