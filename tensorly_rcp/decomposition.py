@@ -5,10 +5,11 @@ from typing import Any
 
 from . import _backend
 from ._fit import configure, fit
-from ._fit.options import KEYWORDS, read_keywords
+from ._fit.options import Keywords
 from ._fit.output import warn_of_degeneracy
 from ._fit.sparse_part import with_sparse_part
 from ._input.arguments import checks as check
+from ._input.arguments.keywords import translate
 from ._input.source import open_source
 from .result import Report, labelled
 
@@ -222,6 +223,19 @@ def randomized_parafac(
         result = result_of(cp)
     warn_of_degeneracy(cp, options)
     return (result, _error_log(cp.report)) if return_errors else result
+
+
+#: The keywords of a fit and their defaults, for every function that takes them.
+KEYWORDS: dict[str, Any] = dict(randomized_parafac.__kwdefaults__ or {})
+del KEYWORDS["return_errors"]
+
+
+def read_keywords(own: Sequence[str], /, **given: Any) -> Keywords:
+    """Check the names in `given`, translate TensorLy's keywords, and add the defaults.
+
+    `own` names the calling function's other keywords, for the hint after a misspelling.
+    """
+    return Keywords(**KEYWORDS | translate(given, [*KEYWORDS, *own]))
 
 
 def _error_log(report: Report) -> list[float]:

@@ -7,7 +7,7 @@ import importlib
 import inspect
 import sys
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, make_dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,22 +16,34 @@ import tensorly as tl
 from . import _backend
 from ._fit import with_indices
 from ._fit.constraints import check_per_sample
-from ._fit.options import KEYWORDS, PARAMETERS, Parameters, read_keywords
 from ._input.arguments import checks as check
 from ._input.arguments import keywords
 from ._input.containers import open_container
 from ._input.masks import not_nan
-from .decomposition import randomized_parafac
+from ._solvers.constraints import TABLE
+from .decomposition import KEYWORDS, randomized_parafac, read_keywords
 from .projection import penalized_scores
 from .result import RandomizedCPTensor
 
+_SIGNATURE = inspect.signature(randomized_parafac).parameters
+# These keywords are not fields, since a subclass written for an earlier release may use
+# their names for its own attributes or methods. Every new keyword belongs here.
+_LATER = {"loss", "sparsity", "denoise", *TABLE} - {"non_negative"}
+_Fields: Any = make_dataclass(
+    "_Fields",
+    [(n, _SIGNATURE[n].annotation, KEYWORDS[n]) for n in KEYWORDS if n not in _LATER],
+    eq=False,
+    repr=False,
+    kw_only=True,
+)
+
 
 @dataclass(init=False, eq=False, repr=False)
-class _Estimator(Parameters):
-    """The parameters: `rank`, those of `Parameters`, and any other keyword given."""
+class _Estimator(_Fields):
+    """The parameters: `rank`, those of `_Fields`, and any other keyword given."""
 
     rank: int | float | str
-    _names: ClassVar[tuple[str, ...]] = ("rank", *PARAMETERS)
+    _names: ClassVar[tuple[str, ...]] = ("rank", *(f.name for f in fields(_Fields)))
     __signature__: ClassVar[inspect.Signature | None] = None
     #: The other keywords that were given. Only these are read from attributes, since a
     #: subclass may use the same names otherwise. Pickles store this field's name.
@@ -43,11 +55,10 @@ class _Estimator(Parameters):
         self._store(options | {"rank": rank}, self._names)
 
     def _check_names(self, names: Collection[str], known: Collection[str] = ()) -> None:
-        further = KEYWORDS[len(PARAMETERS) :]
-        keywords.check_names(names, [*self._names, *further, *known])
+        keywords.check_names(names, [*self._names, *_LATER, *known])
 
     def _store(self, params: dict[str, Any], known: Collection[str]) -> None:
-        vars(self).update(params)
+        self.__dict__.update(params)
         if new := [n for n in params if n not in (*known, *self._theirs)]:
             self._theirs = (*self._theirs, *new)
 
@@ -97,8 +108,7 @@ class _Estimator(Parameters):
         cls.__signature__ = None
         if cls.__module__ == __name__:
             _, rank, others = inspect.signature(cls.__init__).parameters.values()
-            ours = inspect.signature(Parameters).parameters
-            listed = [rank, *(ours[name] for name in cls._names[1:]), others]
+            listed = [rank, *(_SIGNATURE[name] for name in cls._names[1:]), others]
             cls.__signature__ = inspect.Signature(listed)
 
 

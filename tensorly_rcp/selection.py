@@ -14,7 +14,7 @@ from ._compress.policy import SMALL
 from ._fit import configure, fit
 from ._fit.assembly import from_cp
 from ._fit.losses import LOSSES, Fitted
-from ._fit.options import Keywords, Options, read_keywords
+from ._fit.options import Keywords, Options
 from ._input.arguments import checks as check
 from ._input.source import Source, open_source
 from ._input.subset import subset
@@ -23,6 +23,7 @@ from ._model.summary import percent, table
 from ._rank import diagnostics, halves, validation
 from ._rank.suggestion import Evidence, suggest_rank
 from ._warnings import EmptySliceWarning
+from .decomposition import read_keywords
 from .result import RandomizedCPTensor, SplitHalf, hides_private_fields, labelled
 
 
@@ -257,7 +258,7 @@ def split_half(
     def fit_half(rows: np.ndarray) -> RandomizedCPTensor:
         half = subset(source, mode, rows, copy=given.max_memory is None)
         # Halves with the same random starts could agree for that reason alone.
-        return _model(half, rank, replace(given, random_state=rng))
+        return _model(half, rank, given.replace(random_state=rng))
 
     with _backend.use(source.backend), _backend.borrowed_threads(source.is_sparse):
         model = _model(source, rank, given)

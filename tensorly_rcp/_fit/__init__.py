@@ -41,7 +41,7 @@ def with_indices(given: Keywords, labels: Labels | None) -> Keywords:
     # In any other constraint, a list holds values and not modes.
     dicts = [name for name in TABLE if isinstance(getattr(given, name), Mapping)]
     changes = {n: without_names(getattr(given, n), n, labels) for n in (*lists, *dicts)}
-    return replace(given, **changes)
+    return given.replace(**changes)
 
 
 def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitted]:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from .._compress.plan import Plan, make_plan
 from .._input import budget as memory
 from .._input.alignment import check_labels
 from .._input.arguments import checks as check
-from .._input.arguments.keywords import translate
 from .._input.source import Source
 from .._model.labels import labels_of
 from .._solvers import METHODS, Method
@@ -25,70 +25,11 @@ INITS = ("auto", "svd", "gevd", "random")
 HostModel = tuple[np.ndarray, list[np.ndarray]]
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
-class Parameters:
-    """The keywords that every estimator has as attributes, and `get_params` lists.
+class Keywords(SimpleNamespace):
+    """Every keyword in the signature of `randomized_parafac`, not yet checked."""
 
-    Add new keywords to `Keywords`, not here: an existing subclass of an estimator may
-    use the same name for an attribute or a method.
-    """
-
-    method: str = "als"
-    n_oversamples: int | Sequence[int] | str = "auto"
-    n_power_iter: int | str = "auto"
-    compress_modes: Sequence[int] | None = None
-    sketch: str = "gaussian"
-    init: Any = "auto"
-    n_starts: int | str = "auto"
-    n_iter_max: int = 1000
-    tol: float | str | None = "auto"
-    n_refine: int | str = "auto"
-    mask: Any = None
-    non_negative: bool | Sequence[int] = False
-    fixed_modes: Sequence[int] | None = None
-    l2_reg: float = 0.0
-    stabilize: bool = True
-    normalize_factors: bool = False
-    random_state: Any = None
-    verbose: bool | int = False
-    callback: Callable[..., Any] | None = None
-    max_memory: int | str | None = None
-
-
-@dataclass(eq=False, repr=False, kw_only=True)
-class Keywords(Parameters):
-    """The keywords of `randomized_parafac` as given, with their defaults.
-
-    An estimator has an attribute for one of the fields below only if it was given.
-    """
-
-    loss: str = "squared"
-    sparsity: int | float | None = None
-    denoise: bool = False
-    orthogonal: bool | Sequence[int] = False
-    unimodality: Any = None
-    monotonicity: Any = None
-    smoothness: Any = None
-    l1_reg: Any = None
-    group_lasso: Any = None
-    l2_square_reg: Any = None
-    hard_sparsity: Any = None
-    normalized_sparsity: Any = None
-    soft_sparsity: Any = None
-    simplex: Any = None
-    normalize: Any = None
-
-
-PARAMETERS = tuple(field.name for field in fields(Parameters))
-KEYWORDS = tuple(field.name for field in fields(Keywords))
-
-
-def read_keywords(own: Sequence[str], /, **given: Any) -> Keywords:
-    """Check the names in `given`, and translate TensorLy's keywords to ours.
-
-    `own` names the calling function's other keywords, for the hint after a misspelling.
-    """
-    return Keywords(**translate(given, [*KEYWORDS, *own]))
+    def replace(self, **changes: Any) -> "Keywords":
+        return Keywords(**vars(self) | changes)
 
 
 @dataclass(frozen=True)
