@@ -45,13 +45,16 @@ class _Estimator(_Fields):
     rank: int | float | str
     _names: ClassVar[tuple[str, ...]] = ("rank", *(f.name for f in fields(_Fields)))
     __signature__: ClassVar[inspect.Signature | None] = None
-    #: The other keywords that were given. Only these are read from attributes, since a
+    #: The other keywords that it holds. Only these are read from attributes, since a
     #: subclass may use the same names otherwise. Pickles store this field's name.
     _theirs = tuple[str, ...]()
 
     def __init__(self, rank: int | float | str, **options: Any) -> None:
         self._check_names(options)
         super().__init__()
+        if type(self).__module__ == __name__:
+            # Only a subclass can have other uses for these names.
+            options = {n: KEYWORDS[n] for n in KEYWORDS if n in _LATER} | options
         self._store(options | {"rank": rank}, self._names)
 
     def _check_names(self, names: Collection[str], known: Collection[str] = ()) -> None:
@@ -69,9 +72,10 @@ class _Estimator(_Fields):
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments, by name.
 
-        `loss`, `sparsity`, `denoise`, the constraints other than `non_negative`, and
         TensorLy's own keywords are listed only once they have been given, to the
-        constructor or to `set_params`. All other keywords are always listed.
+        constructor or to `set_params`. In a subclass, or a pickle of an earlier
+        release, so are `loss`, `sparsity`, `denoise` and the constraints other than
+        `non_negative`.
         """
         names = (*_constructor_names(type(self)), *self._theirs)
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
@@ -108,8 +112,8 @@ class _Estimator(_Fields):
         cls.__signature__ = None
         if cls.__module__ == __name__:
             _, rank, others = inspect.signature(cls.__init__).parameters.values()
-            listed = [rank, *(_SIGNATURE[name] for name in cls._names[1:]), others]
-            cls.__signature__ = inspect.Signature(listed)
+            ours = [_SIGNATURE[n] for n in KEYWORDS if n in (*cls._names, *_LATER)]
+            cls.__signature__ = inspect.Signature([rank, *ours, others])
 
 
 def _constructor_names(cls: type[_Estimator]) -> list[str]:
@@ -134,8 +138,7 @@ class RandomizedParafac(_Estimator):
         The number of components.
     **options
         Any keyword of `randomized_parafac` except `return_errors`, with the same
-        defaults. Their values are checked when fitting. `set_params`, and so a grid
-        search, takes them all; `get_params` lists some only once they are given.
+        defaults. Their values are checked when fitting.
 
     Attributes
     ----------
@@ -176,8 +179,7 @@ class ParafacScores(_Estimator):
         The number of components, and so of scores per sample.
     **options
         Any keyword of `randomized_parafac` except `mask` and `return_errors`, with the
-        same defaults. Their values are checked when fitting. `set_params`, and so a
-        grid search, takes them all; `get_params` lists some only once they are given.
+        same defaults. Their values are checked when fitting.
 
     Attributes
     ----------
