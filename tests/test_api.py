@@ -24,3 +24,8 @@ PUBLIC = {
 def test_a_public_name_is_documented(name):
     assert name in LISTED
     assert ">>> " in PUBLIC[name].__doc__
+
+
+@pytest.mark.parametrize("kind", [rcp.Report, rcp.RankSweep, rcp.SliceDiagnostics])
+def test_a_signature_shows_no_private_field(kind):
+    assert not any(name[0] == "_" for name in inspect.signature(kind).parameters)

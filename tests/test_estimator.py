@@ -23,7 +23,6 @@ from sklearn.utils.estimator_checks import check_estimator
 from sklearn.utils.validation import check_is_fitted
 
 from tensorly_rcp import ParafacScores, RandomizedParafac, randomized_parafac
-from tensorly_rcp._fit.options import Keywords
 from tests.helpers import (
     RANK,
     CountingSource,
@@ -61,10 +60,11 @@ def test_the_estimator_has_the_functions_defaults():
     parameters = inspect.signature(randomized_parafac).parameters
     defaults = {name: p.default for name, p in parameters.items()} | {"rank": 3}
     del defaults["tensor"], defaults["return_errors"], defaults["tensorly_keywords"]
-    assert RandomizedParafac(3).get_params().items() <= defaults.items()
+    assert clone(RandomizedParafac(3)).get_params() == defaults
+    assert [*inspect.signature(RandomizedParafac).parameters] == [*defaults, "options"]
     assert RandomizedParafac(**defaults).get_params() == defaults
-    # The function passes on those of its arguments that `Keywords` has, and no others.
-    assert vars(Keywords()) | {"rank": 3} == defaults
+    del defaults["mask"]
+    assert clone(ParafacScores(3)).get_params() == defaults
 
 
 @pytest.mark.parametrize("kind", [RandomizedParafac, ParafacScores])
@@ -242,11 +242,13 @@ def test_a_clone_keeps_the_arguments_that_subclasses_add():
     )
 
 
-def test_later_keywords_are_parameters_only_once_given():
+def test_a_subclass_lists_later_keywords_only_once_given():
     class Robust(RandomizedParafac):
         def fit_transform(self, tensor, y=None):
             return randomized_parafac(tensor, loss="robust", **self.get_params())
 
+    # A new keyword must not join these, which subclasses have always had.
+    assert len(Robust(2).get_params()) == 21
     assert Robust(2, random_state=0).fit_transform(SMALL).report.loss == "robust"
     search = GridSearchCV(
         RandomizedParafac(2, n_starts=1, random_state=0),

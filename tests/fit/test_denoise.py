@@ -182,7 +182,6 @@ def test_a_callback_sees_every_iteration_and_can_stop_it():
 def test_the_estimators_and_scores():
     estimator = clone(rcp.RandomizedParafac(2 * RANK, denoise=True, random_state=0))
     assert_same_factors(estimator.fit_transform(TENSOR), fit())
-    assert "denoise" not in rcp.RandomizedParafac(RANK).get_params()
     scorer = rcp.ParafacScores(2 * RANK, random_state=0).set_params(denoise=True)
     restored = scorer.inverse_transform(scorer.fit_transform(TENSOR))
     assert error(restored, scorer.decomposition_) < 0.01

@@ -8,12 +8,13 @@ from tensorly.datasets import load_covid19_serology, load_IL2data
 
 import tensorly_rcp as rcp
 from tensorly_rcp import plot, randomized_parafac
-from tensorly_rcp._fit.options import Keywords, check_options
+from tensorly_rcp._fit.options import check_options
 from tensorly_rcp._fit.strategies.choice import choose_strategy
 from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.dense.tensor import Dense
 from tensorly_rcp._operands.observed.dense import Masked
 from tensorly_rcp._solvers.loop import Iterate
+from tensorly_rcp.decomposition import read_keywords
 from tests.helpers import RANK, SHAPE, error, full, host, planted, random_mask
 from tests.sparse.containers import as_sparse
 from tests.sparse.test_fits import chunked
@@ -29,7 +30,7 @@ def hidden_error(tensor, share, rank, seed=0, **options):
 
 def exact_sweep(tensor, weights, **keywords):
     source = open_source(tensor, weights, None)
-    options = check_options(source, RANK, Keywords(random_state=0, **keywords))
+    options = check_options(source, RANK, read_keywords([], random_state=0, **keywords))
     data = Masked(Dense.of(tensor * (weights > 0)), Dense.of(weights))
     return choose_strategy(data, options).on_data
 

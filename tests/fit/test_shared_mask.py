@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 
 from tensorly_rcp import randomized_parafac
 from tensorly_rcp._compress.plan import make_plan, needs
-from tensorly_rcp._fit.options import Keywords, check_options
+from tensorly_rcp._fit.options import check_options
 from tensorly_rcp._fit.strategies.choice import choose_strategy
 from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.observed.mask_stats import mask_statistics
+from tensorly_rcp.decomposition import read_keywords
 from tests.helpers import RANK, SHAPE, CountingSource, error, full, planted, random_mask
 
 TENSOR, TRUTH = planted(noise=0.1)
@@ -113,7 +114,7 @@ def test_each_step_takes_one_gram_matrix_for_all_rows(options):
 def test_the_error_of_a_model_outside_the_basis_is_summed_in_full():
     tensor, mask = planted()[0], land(0)
     source = open_source(tensor, mask)
-    options = check_options(source, RANK, Keywords(random_state=0))
+    options = check_options(source, RANK, read_keywords([], random_state=0))
     strategy = choose_strategy(source.load(needs(source, options.plan, RANK)), options)
     other = planted(seed=1)[1]
     assert strategy.small.bases[0] is not None

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tensorly_rcp._fit import fit
-from tensorly_rcp._fit.options import Keywords, check_options
+from tensorly_rcp._fit.options import check_options
 from tensorly_rcp._fit.solver import LeastSquaresSolver
 from tensorly_rcp._fit.strategies.compressed import Direct, ThroughCore
 from tensorly_rcp._fit.strategies.imputed import Imputed
@@ -12,6 +12,7 @@ from tensorly_rcp._fit.strategies.observed import Observed
 from tensorly_rcp._fit.strategies.shared import SharedMask
 from tensorly_rcp._fit.strategies.sparse import OnNonzeros
 from tensorly_rcp._input.source import open_source
+from tensorly_rcp.decomposition import read_keywords
 from tests.helpers import RANK, SHAPE, CountingSource, error, planted, random_mask
 from tests.sparse.containers import as_sparse
 
@@ -30,7 +31,7 @@ LISTED = (as_sparse(TENSOR), {"mask": as_sparse(random_mask())})
 @pytest.mark.parametrize(("kind", "case"), [*ROUTES.items(), (Observed, LISTED)])
 def test_contract(kind, case):
     tensor, options = case
-    given = Keywords(random_state=0, **options)
+    given = read_keywords([], random_state=0, **options)
     source = open_source(tensor, given.mask, given.max_memory)
     (fitted,) = fit(source, check_options(source, RANK, given), [RANK])
     strategy, mask = fitted.strategy, random_mask() if "mask" in options else True

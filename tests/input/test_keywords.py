@@ -9,8 +9,8 @@ from sklearn.base import clone
 from tensorly import decomposition
 
 import tensorly_rcp as rcp
-from tensorly_rcp._fit.options import KEYWORDS
 from tensorly_rcp._input.arguments.keywords import _TABLE
+from tensorly_rcp.decomposition import KEYWORDS
 from tests.helpers import RANK, assert_same_factors, full, host, planted
 
 TENSOR = planted((8, 7, 6), 2, noise=0.1)[0]

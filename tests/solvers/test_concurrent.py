@@ -5,10 +5,11 @@ import pytest
 
 from tensorly_rcp._backend import use
 from tensorly_rcp._fit import fit
-from tensorly_rcp._fit.options import Keywords, check_options
+from tensorly_rcp._fit.options import check_options
 from tensorly_rcp._input.source import open_source
 from tensorly_rcp._solvers import stopping
 from tensorly_rcp._solvers.loop import Iterate, Run, Schedule, iterate, iterate_together
+from tensorly_rcp.decomposition import read_keywords
 from tests.helpers import RANK, SHAPE, host, planted, random_mask
 from tests.sparse.containers import as_sparse
 
@@ -30,7 +31,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_together_is_the_same_as_alone(case, backend):
     tensor, options = CASES[case]
-    given = Keywords(random_state=0, init="random", n_iter_max=1, **options)
+    given = read_keywords([], random_state=0, init="random", n_iter_max=1, **options)
     source = open_source(tensor, given.mask)
     with use(backend):
         (fitted,) = fit(source, check_options(source, RANK, given), [RANK])

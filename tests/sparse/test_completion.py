@@ -5,8 +5,9 @@ import pytest
 
 import tensorly_rcp as rcp
 from tensorly_rcp._fit import fit
-from tensorly_rcp._fit.options import Keywords, check_options
+from tensorly_rcp._fit.options import check_options
 from tensorly_rcp._input.source import open_source
+from tensorly_rcp.decomposition import read_keywords
 from tests.helpers import (
     RANK,
     SHAPE,
@@ -99,7 +100,7 @@ def test_few_observed_entries_of_dense_data_are_gathered(streamed):
     source = CountingSource(tensor) if streamed else tensor
     budget = "20MB" if streamed else None
     opened = open_source(source, weights, budget)
-    options = check_options(opened, 2, Keywords(random_state=0))
+    options = check_options(opened, 2, read_keywords([], random_state=0))
     (fitted,) = fit(opened, options, [2])
     cp, strategy = fitted.model, fitted.strategy
     assert strategy.data.stored == np.count_nonzero(weights)
