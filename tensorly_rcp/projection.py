@@ -8,7 +8,7 @@ import numpy as np
 from . import _backend
 from ._backend import Array, to_host
 from ._fit.losses import loss_named
-from ._fit.losses.base import FittedRows
+from ._fit.losses.base import Scoring
 from ._input import budget as memory
 from ._input.alignment import check_labels
 from ._input.arguments import checks as check
@@ -130,10 +130,7 @@ def penalized_scores(
             return constant(to_host(found), data.like)
 
         given = data, factors, mode, solve, source.budget
-        if noise:
-            found = loss.scores_under_prior(*given, FittedRows(own * kept, noise))
-        else:
-            found = loss.scores(*given)
+        found = loss.scores(Scoring(*given, own * kept, noise))
         if _all_vanished(cp, norms, data):
             units[:] = np.inf
         with np.errstate(over="ignore"):

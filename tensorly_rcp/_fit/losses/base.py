@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, NamedTuple, NoReturn, TypeAlias
+from typing import ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from ..assembly import from_cp
 from ..options import Keywords, Options
 from ..strategies.base import Strategy
 
-#: Maps data to the least-squares factor of the mode that is scored.
-Solve: TypeAlias = Callable[[Blocked], Array]
-
 
 class Fitted(NamedTuple):
     model: RandomizedCPTensor
@@ -33,12 +30,18 @@ class Fitted(NamedTuple):
     noise: float = 0.0
 
 
-class FittedRows(NamedTuple):
-    """What the prior of new scores is estimated from, in the data's own units."""
+class Scoring(NamedTuple):
+    """The problem of finding the scores of new samples."""
 
-    #: The model's factor in the scored mode, scaled to match the other factors.
-    rows: np.ndarray
-    #: The standard deviation of the noise.
+    data: Blocked
+    factors: Factors
+    mode: int
+    #: Maps data to the least-squares factor of `mode`, under any Gaussian prior.
+    solve: Callable[[Blocked], Array]
+    budget: int | None
+    #: The model's factor in `mode`, scaled to match `factors`, in the data's own units.
+    fitted_rows: np.ndarray
+    #: The standard deviation of the noise in those units; 0 if the model has no prior.
     noise: float
 
 
@@ -62,27 +65,8 @@ class Loss(ABC):
         """Fit each rank. `clock` has timed the loading."""
 
     @abstractmethod
-    def scores(
-        self,
-        data: Blocked,
-        factors: Factors,
-        mode: int,
-        solve: Solve,
-        budget: int | None,
-    ) -> Array:
-        """The best factor of `mode`, given the others."""
-
-    def scores_under_prior(
-        self,
-        data: Blocked,
-        factors: Factors,
-        mode: int,
-        solve: Solve,
-        budget: int | None,
-        fitted: FittedRows,
-    ) -> Array:
-        """The same for a model with a prior. A Gaussian prior is part of `solve`."""
-        return self.scores(data, factors, mode, solve, budget)
+    def scores(self, problem: Scoring) -> Array:
+        """The best factor of the scored mode, given the others."""
 
     @abstractmethod
     def error(self, data: Blocked, factors: Factors) -> float:

@@ -33,7 +33,7 @@ from ..multistart import multistart
 from ..options import Keywords, Options
 from ..output import Outcome, measured_error, with_report
 from ..solver import callback_monitor, with_progress
-from .base import Fitted, FittedRows, Loss, Score, Solve
+from .base import Fitted, Loss, Score, Scoring
 from .counts import Counts
 
 # So many multiplicative sweeps make the progress of one of ALS.
@@ -81,31 +81,15 @@ class Poisson(Loss):
         clock.lap("check")
         return (_fit(counts, replace(options, rank=r), clock.seconds) for r in ranks)
 
-    def scores(
-        self,
-        data: Blocked,
-        factors: Factors,
-        mode: int,
-        solve: Solve,
-        budget: int | None,
-    ) -> Array:
-        step = Counts.of(data, len(factors[0]), budget).step((mode,))
-        return _scores(step, factors, mode)
-
-    def scores_under_prior(
-        self,
-        data: Blocked,
-        factors: Factors,
-        mode: int,
-        solve: Solve,
-        budget: int | None,
-        fitted: FittedRows,
-    ) -> Array:
-        _check_signs([fitted.rows], "cp")
+    def scores(self, problem: Scoring) -> Array:
+        data, factors, mode, _, budget, rows, noise = problem
         counts = Counts.of(data, len(factors[0]), budget)
-        rows = fitted.rows / data.scale + TINY
+        if not noise:
+            return _scores(counts.step((mode,)), factors, mode)
+        _check_signs([rows], "cp")
+        rows = rows / data.scale + TINY
         rate = _mean_rate([*factors[:mode], rows, *factors[mode + 1 :]])
-        dispersion = (fitted.noise / data.scale) ** 2 / (rate + TINY)
+        dispersion = (noise / data.scale) ** 2 / (rate + TINY)
         # Few fitted rows underestimate the spread of new ones, so the prior is wider.
         known = GammaPosterior(
             {}, {mode: learn(rows, -0.5 / rows.shape[1])}, dispersion

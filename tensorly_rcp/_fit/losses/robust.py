@@ -33,7 +33,7 @@ from ..assembly import interrupts, sorted_by_weight, to_cp, to_factors
 from ..options import Options
 from ..output import Outcome, measured_error, with_report
 from ..strategies.choice import choose_strategy
-from .base import Fitted, Loss, Solve
+from .base import Fitted, Loss, Scoring
 from .robust_rounds import Rounds
 from .squared import least_squares
 
@@ -69,14 +69,9 @@ class Robust(Loss):
         clock.lap("check")
         return (_fit(sample, replace(options, rank=r), clock.seconds) for r in ranks)
 
-    def scores(
-        self,
-        data: Blocked,
-        factors: Factors,
-        mode: int,
-        solve: Solve,
-        budget: int | None,
-    ) -> Array:
+    def scores(self, problem: Scoring) -> Array:
+        data, factors, mode, solve, budget, *_ = problem
+
         def refit(cleaned: Blocked, *_: Any) -> tuple[Factors, None]:
             # `_sampled` has already warned of any empty slices.
             with warnings.catch_warnings(action="ignore", category=EmptySliceWarning):

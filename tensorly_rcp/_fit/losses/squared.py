@@ -33,7 +33,7 @@ from ..search import search
 from ..solver import LeastSquaresSolver
 from ..strategies.base import Strategy
 from ..strategies.choice import choose_strategy
-from .base import Fitted, Loss, Score, Solve
+from .base import Fitted, Loss, Score, Scoring
 
 
 class Squared(Loss):
@@ -56,15 +56,8 @@ class Squared(Loss):
             model = with_report(cp, outcome, clock.seconds | timer.seconds)
             yield Fitted(model, outcome.solutions, data, strategy, outcome.noise)
 
-    def scores(
-        self,
-        data: Blocked,
-        factors: Factors,
-        mode: int,
-        solve: Solve,
-        budget: int | None,
-    ) -> Array:
-        return solve(data)
+    def scores(self, problem: Scoring) -> Array:
+        return problem.solve(problem.data)
 
     def error(self, data: Blocked, factors: Factors) -> float:
         return data.relative(data.precise_residual(factors))
