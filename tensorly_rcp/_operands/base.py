@@ -152,3 +152,32 @@ class Operand(ABC):
         data's energy if the model is degenerate.
         """
         return difference > 4 * self.epsilon**0.5 * max(self.energy, components)
+
+
+class Wrapper(Operand):
+    """An operand that is built on another, `whole`, and by default behaves as that."""
+
+    whole: Operand
+
+    @property
+    def streams(self) -> bool:  # type: ignore[override]
+        return self.whole.streams
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.whole.shape
+
+    @property
+    def like(self) -> Array:
+        return self.whole.like
+
+    @property
+    def energy(self) -> float:
+        return self.whole.energy
+
+    def residual(self, factors: Factors) -> float:
+        return self.whole.residual(factors)
+
+    def resolves(self, difference: float, components: float = 0.0) -> bool:
+        # Errors are subtracted from the energy of `whole`, in its precision.
+        return self.whole.resolves(difference, components)

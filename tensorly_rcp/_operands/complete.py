@@ -5,34 +5,18 @@ from dataclasses import dataclass
 
 from .._backend import Array, traceable
 from .._linalg import Factors, gram, gram_product, row_energies
-from .base import Operand
+from .base import Operand, Wrapper
 from .observed.weighted import Exact, Moments, Variances
 
 
 @traceable
 @dataclass(frozen=True, eq=False)
-class Complete(Exact):
+class Complete(Exact, Wrapper):
     """Gives a tensor with no mask its `moments`. All rows share one Gram matrix."""
 
     whole: Operand
 
     stacks = False
-
-    @property
-    def streams(self) -> bool:  # type: ignore[override]
-        return self.whole.streams
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.whole.shape
-
-    @property
-    def like(self) -> Array:
-        return self.whole.like
-
-    @property
-    def energy(self) -> float:
-        return self.whole.energy
 
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]
@@ -52,6 +36,3 @@ class Complete(Exact):
             shared = gram_product(grams, without=mode)[None]
             yield mode, product, shared, gram_product(squares, without=mode)[:, None]
             grams[mode], squares[mode] = gram(factors[mode]), expected(mode)
-
-    def residual(self, factors: Factors) -> float:
-        return self.whole.residual(factors)

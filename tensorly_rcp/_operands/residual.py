@@ -7,12 +7,12 @@ import tensorly as tl
 
 from .._backend import Array, traceable
 from .._linalg import Factors, conj, hadamard, join
-from .base import Operand
+from .base import Operand, Wrapper
 
 
 @traceable
 @dataclass(frozen=True, eq=False)
-class Residual(Operand):
+class Residual(Wrapper):
     """The tensor `whole` minus the model `components`, which is never formed.
 
     `left` is the energy of that difference. Errors stay relative to `whole`.
@@ -23,10 +23,6 @@ class Residual(Operand):
     left: float
 
     @property
-    def streams(self) -> bool:  # type: ignore[override]
-        return self.whole.streams
-
-    @property
     def is_sparse(self) -> bool:  # type: ignore[override]
         return self.whole.is_sparse
 
@@ -34,22 +30,11 @@ class Residual(Operand):
         return self.whole.depth(mode)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.whole.shape
-
-    @property
-    def like(self) -> Array:
-        return self.whole.like
-
-    @property
     def energy(self) -> float:
         return self.left
 
     def relative(self, squared_error: float) -> float:
         return self.whole.relative(squared_error)
-
-    def resolves(self, difference: float, components: float = 0.0) -> bool:
-        return self.whole.resolves(difference, components)
 
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]

@@ -12,7 +12,7 @@ import tensorly as tl
 
 from ..._backend import Array, compiled, traceable
 from ..._linalg import Factors, gram, hadamard
-from ..base import Operand
+from ..base import Wrapper
 from ..blocks import Window
 from .tensor import Dense, InMemory
 
@@ -154,34 +154,19 @@ def _energy_outside(factors: Factors, small: Factors, bases: Bases) -> Array:
 
 @traceable
 @dataclass(frozen=True, eq=False)
-class FirstProjection(Operand):
+class FirstProjection(Wrapper):
     """The data and its projection in one mode, with which a sweep takes one pass.
 
     While the factor of `mode` lies in the span of its basis, the MTTKRPs of all other
     modes can be computed from `projected`. So `mode` is updated last.
     """
 
-    data: Dense
+    whole: Dense
     projected: Compressed
     mode: int = field(metadata={"static": True})
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.data.shape
-
-    @property
-    def like(self) -> Array:
-        return self.data.array
-
-    @property
-    def energy(self) -> float:
-        return self.data.energy
 
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]
     ) -> Iterator[tuple[int, Array]]:
         yield from self.projected.mttkrps(factors, [m for m in modes if m != self.mode])
-        yield from self.data.mttkrps(factors, [self.mode])
-
-    def residual(self, factors: Factors) -> float:
-        return self.data.residual(factors)
+        yield from self.whole.mttkrps(factors, [self.mode])

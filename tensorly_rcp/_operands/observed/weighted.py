@@ -22,7 +22,7 @@ import tensorly as tl
 
 from ..._backend import Array, adopt, compiled, is_complex, traceable
 from ..._linalg import Factors, conj, constant
-from ..base import Equations, Operand
+from ..base import Equations, Operand, Wrapper
 from ..blocks import Blocked, Partials, Window, restrict, whole
 from ..dense.tensor import InMemory, squarest_split
 from .base import MaskedBlock
@@ -151,10 +151,10 @@ class Weighted(Paired):
 
 
 @dataclass(frozen=True, eq=False)
-class WeightedBlocks(Exact):
+class WeightedBlocks(Exact, Wrapper):
     """The same normal equations, summed block by block in one pass per mode."""
 
-    entries: Blocked
+    whole: Blocked
     mean_weight: float
     effective_fraction: float = 1.0
     #: How many numbers the Gram matrices may occupy. A mode that needs more takes
@@ -163,24 +163,12 @@ class WeightedBlocks(Exact):
 
     streams, stacks = True, False
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.entries.shape
-
     @functools.cached_property
     def like(self) -> Array:
-        return constant(np.zeros(1), self.entries.like)
-
-    @property
-    def energy(self) -> float:
-        return self.entries.energy
+        return constant(np.zeros(1), self.whole.like)
 
     def cost(self, width: float) -> float:
-        return exact_cost(self.entries, width)
-
-    def resolves(self, difference: float, components: float = 0.0) -> bool:
-        # The energy was summed in the data's own precision.
-        return self.entries.resolves(difference, components)
+        return exact_cost(self.whole, width)
 
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]
@@ -200,13 +188,13 @@ class WeightedBlocks(Exact):
                 kernel = partial(
                     _equation_partials, list(factors), dict(variances), mode, rows
                 )
-                sums = self.entries.sum_blocks(kernel, f"mode {mode}")
+                sums = self.whole.sum_blocks(kernel, f"mode {mode}")
                 product, total = (constant(part, self.like) for part in sums)
                 del sums
                 yield mode, product, *_unpacked(total, rank)
 
     def residual(self, factors: Factors) -> float:
-        return self.entries.precise_residual(factors)
+        return self.whole.precise_residual(factors)
 
 
 def exact_cost(data: Operand, rank: float) -> float:
