@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._linalg import khatri_rao
+
 SKETCHES = ("gaussian", "uniform", "sobol", "khatri_rao", "columns")
 
 
@@ -25,7 +27,7 @@ def draw(
     if kind == "sobol":
         return _sobol(size, width, rng)
     if kind == "khatri_rao":
-        return _khatri_rao(lengths, width, rng)
+        return khatri_rao([rng.standard_normal((width, n)) for n in lengths])
     if kind == "columns":
         return _selection(np.ones(size) if weights is None else weights, width, rng)
     return rng.standard_normal((width, size))
@@ -39,24 +41,10 @@ def _sobol(size: int, width: int, rng: np.random.Generator) -> np.ndarray:
     return np.ascontiguousarray(2 * points[rng.permutation(size)].T - 1)
 
 
-def _khatri_rao(
-    lengths: Sequence[int], width: int, rng: np.random.Generator
-) -> np.ndarray:
-    vectors = np.ones((width, 1))
-    for length in lengths:
-        outer = vectors[:, :, None] * rng.standard_normal((width, 1, length))
-        vectors = outer.reshape(width, -1)
-    return vectors
-
-
 def _selection(weights: np.ndarray, width: int, rng: np.random.Generator) -> np.ndarray:
-    size = weights.size
-    probabilities = weights.ravel().astype(float) + (
-        1e-30 * float(weights.max()) or 1.0
-    )
-    picks = rng.choice(
-        size, width, replace=width > size, p=probabilities / probabilities.sum()
-    )
+    size, floor = weights.size, 1e-30 * float(weights.max()) or 1.0
+    odds = weights.ravel().astype(float) + floor
+    picks = rng.choice(size, width, replace=width > size, p=odds / odds.sum())
     vectors = np.zeros((width, size))
     vectors[np.arange(width), picks] = 1.0
     return vectors
