@@ -114,23 +114,12 @@ def make_plan(
                 "compress_modes and sketch to compress() instead."
             )
         modes = ()
+    plan = Plan((), n_power_iter, sketch, as_is, rank, trims=oversamples is None)
     if oversamples is not None:
-        return Plan(
-            core_sizes(shape, rank, oversamples, modes),
-            n_power_iter,
-            sketch,
-            as_is,
-            rank,
-        )
+        return replace(plan, sizes=core_sizes(shape, rank, oversamples, modes))
     for most in range(policy.OVERSAMPLES, policy.LEAST_OVERSAMPLES - 1, -1):
-        plan = Plan(
-            auto_sizes(shape, rank, modes, most, most == policy.OVERSAMPLES),
-            n_power_iter,
-            sketch,
-            as_is,
-            rank,
-            trims=True,
-        )
+        sizes = auto_sizes(shape, rank, modes, most, most == policy.OVERSAMPLES)
+        plan = replace(plan, sizes=sizes)
         needed = needs(source, plan, rank).total(source.itemsize)
         # The entries dominate the memory of a sparse fit, so a smaller core would
         # hardly help.

@@ -36,12 +36,10 @@ def compress_at_once(
 
 
 def _power_iterations(plan: Plan) -> int:
-    steps = (
-        policy.STREAMED_POWER_ITERATIONS
-        if plan.n_power_iter is None
-        else plan.n_power_iter
-    )
-    return steps if plan.modes else 0
+    if not plan.modes:
+        return 0
+    given = plan.n_power_iter
+    return policy.STREAMED_POWER_ITERATIONS if given is None else given
 
 
 def approximate(data: Blocked, plan: Plan, rng: np.random.Generator) -> Compressed:
@@ -54,11 +52,11 @@ def approximate(data: Blocked, plan: Plan, rng: np.random.Generator) -> Compress
 
 def _power_step(data: Blocked, approximation: Compressed, plan: Plan) -> Compressed:
     """One power iteration, in two passes."""
-    bases = _bases(data, plan, power_iteration(data, approximation, plan.modes))
+    bases = _bases(plan, power_iteration(data, approximation, plan.modes))
     return _project(data, bases, approximation)
 
 
-def _bases(data: Blocked, plan: Plan, spans: list[Array]) -> Bases:
+def _bases(plan: Plan, spans: list[Array]) -> Bases:
     """Orthonormalize one matrix per compressed mode, releasing each in turn."""
     return tuple(
         orthonormal(spans.pop(0)[:, :size]) if size else None for size in plan.sizes
@@ -76,7 +74,7 @@ def sketch(data: Blocked, plan: Plan, rng: np.random.Generator) -> Bases:
     spans = data.sum_blocks(partial(mttkrp_partials, tests, plan.modes), "sketch")
     del tests
     spans = [constant(span.T, data.like) for span in spans]
-    return _bases(data, plan, spans)
+    return _bases(plan, spans)
 
 
 def _project(data: Blocked, bases: Bases, previous: Compressed | None) -> Compressed:
