@@ -76,7 +76,7 @@ def changed(data: Operand, rule: Rule, factors: Factors, spent: Any = None) -> O
     then reused, which avoids the page faults of a new allocation.
     """
     if isinstance(data, Streamed):
-        return data.changed(partial(_changed_part, rule, list(factors)))
+        return data.read_with(change=partial(_changed_part, rule, list(factors)))
     assert isinstance(data, InMemoryBlock)
     return _changed(data, rule, factors, spent)
 

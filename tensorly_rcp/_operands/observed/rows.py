@@ -75,14 +75,8 @@ class WeightedRows(Weighted):
             _segments(coords, mode, weights, weighted, most, entries.like)
             for mode in range(len(coords))
         ]
-        return cls(
-            entries,
-            entries.weights,
-            entries.weighted,
-            mean_weight,
-            effective_fraction,
-            batches,
-        )
+        parts = entries.weights_and_weighted()
+        return cls(entries, *parts, mean_weight, effective_fraction, batches)
 
     def moments(
         self, factors: Factors, modes: Sequence[int], variances: Variances

@@ -76,7 +76,7 @@ def under_weights(core: Dense, mask_slice: Dense, data: Operand) -> Blocked:
     """Undo `times_weights` on a core. The result is in blocks if `data` is."""
     divide = partial(_divided, to_host(mask_slice.tensor()).real)
     if isinstance(data, Streamed):
-        return data.over(core).changed(divide, masked=True)
+        return data.over(core).read_with(change=divide, masked=True)
     return divide(core, whole(core.shape))
 
 

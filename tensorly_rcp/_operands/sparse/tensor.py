@@ -82,9 +82,6 @@ class OneBlock(Blocked):
     def in_double(self) -> Self:
         return self
 
-    def precise_residual(self, factors: Factors) -> float:
-        return self.residual(factors)
-
 
 @traceable
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ import sys
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import call
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -72,7 +73,7 @@ class DaskStreamed(Streamed):
             keys, sent = _persisted(as_layer({}), tasks)
             self._graph = HighLevelGraph.merge(graph, sent)
             pairs = zip(keys, chunks)
-            self._chunks = [Chunk(c.window, (k, *c.keys), _call) for k, c in pairs]
+            self._chunks = [Chunk(c.window, (k, *c.keys), call) for k, c in pairs]
 
     def keep(self, job: Callable[..., Any]) -> None:
         """Persist `job`'s result for each chunk, and use those in all later passes."""
@@ -83,13 +84,11 @@ class DaskStreamed(Streamed):
         ]
         keys, self._graph = _persisted(self._graph, tasks)
         pairs = zip(keys, self._chunks)
-        self._chunks = [Chunk(chunk.window, (key,), _call) for key, chunk in pairs]
+        self._chunks = [Chunk(chunk.window, (key,), call) for key, chunk in pairs]
 
     def _pass(self, kernel: Kernel, label: str, first: Array) -> Totals:
-        totals = Totals(first)
-        totals.merge(
-            self._run(partial(_summed, self.reader, kernel), self._chunks, label)
-        )
+        totals, job = Totals(first), partial(_summed, self.reader, kernel)
+        totals.merge(self._run(job, self._chunks, label))
         return totals
 
     def finds_missing(self) -> bool:
@@ -146,10 +145,8 @@ class DaskStreamed(Streamed):
     def _unreadable(self, suspects: list[Chunk]) -> Window | None:
         """Find a chunk that fails by bisection, since Dask's errors do not name it."""
         while len(suspects) > 1:
-            first, second = (
-                suspects[: len(suspects) // 2],
-                suspects[len(suspects) // 2 :],
-            )
+            half = len(suspects) // 2
+            first, second = suspects[:half], suspects[half:]
             suspects = second if self._readable(first) else first
         return None if self._readable(suspects) else suspects[0].window
 
@@ -190,10 +187,6 @@ def _kept(backend: str, job: Callable[..., Any], *arguments: Any) -> _OnBackend:
 
 def _identity(value: Any) -> Any:
     return value
-
-
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
 
 
 def _visit(

@@ -67,7 +67,7 @@ class Reader:
     blend: Blend | None = None
     #: Whether every weight above zero counts as 1.
     even: bool = False
-    #: A function that replaces a block's values, before any imputation.
+    #: ``change(block, window)`` replaces each block, before any imputation.
     change: Callable[..., Operand] | None = None
 
     def visit(

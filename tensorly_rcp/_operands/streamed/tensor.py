@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -110,16 +110,12 @@ class Streamed(Blocked):
     def imputed(self, factors: Factors, blend: Blend | None = None) -> "Streamed":
         if not self.has_missing:
             return self
-        return self._read_with(fill=list(factors), blend=blend)
+        return self.read_with(fill=list(factors), blend=blend)
 
     def binarized(self) -> "Streamed":
-        return self._read_with(even=True)
+        return self.read_with(even=True)
 
-    def changed(self, change: Callable[..., Any], **others: Any) -> "Streamed":
-        """The same array with ``change(block, window)`` in place of each block."""
-        return self._read_with(change=change, **others)
-
-    def _read_with(self, **changes: Any) -> "Streamed":
+    def read_with(self, **changes: Any) -> "Streamed":
         """A copy with other reader settings, the same scale and an unknown energy."""
         scale, other = self.scale, copy.copy(self)
         other.reader = replace(self.reader, scale=scale, energy=None, **changes)
@@ -138,14 +134,10 @@ class Streamed(Blocked):
             side = tuple(mode for mode in self.axes if mode in group)
             shape = [len(factors[0]), *(self.shape[mode] for mode in side)]
             kernel = partial(_group_partials, list(factors), side)
-            rows = tl.reshape(
-                self.collect(kernel, f"modes {side}", shape)[0], (shape[0], -1)
-            )
+            rows = self.collect(kernel, f"modes {side}", shape)[0].reshape(shape[0], -1)
             for mode in group:
-                yield (
-                    mode,
-                    double(contract_rows(rows, side, factors, mode, dtype_name(rows))),
-                )
+                product = contract_rows(rows, side, factors, mode, dtype_name(rows))
+                yield mode, double(product)
             del rows
 
     def _groups(self, modes: tuple[int, ...], rank: int) -> list[tuple[int, ...]]:
