@@ -46,8 +46,8 @@ def normal_equations(data: Blocked, factors: Factors, mode: int) -> tuple[Array,
     """
     shared = gram_product(list(map(gram, factors)), without=mode)
     if data.has_missing:
-        _, product, grams = next(WeightedBlocks(data, 1.0).equations(factors, [mode]))
-        assert grams is not None
+        moments = WeightedBlocks(data, 1.0).moments(factors, [mode], {})
+        _, product, grams, _ = next(moments)
         # A model of zeros makes every slice look empty.
         if to_host(shared).any():
             check_observed({mode: abs(to_host(grams)).sum(axis=(1, 2))})

@@ -64,15 +64,11 @@ def mask_statistics(
     weight = float(sums[0].sum())
     mean = [constant(row, data.like) for row in (first * total / weight, *others)]
     observed = weight / float(squares) * weight / data.size
-    least_coverage = observed * min(float(part.min() / part.mean()) for part in sums)
     mean_weight = weight / data.size
     # The mean squared difference of independent neighbours is twice the variance.
     variance = float(squares) / data.size - mean_weight**2
     least = min((change / count for change, count in differences if count), default=0.0)
     autocorrelation = 1 - least / (2 * variance) if variance > 0 else 0.0
-    unweighted = float(count) / data.size, math.exp(logs / count), float(plain)
-    autocorrelated = (1 - observed) * autocorrelation
-    slices = {mode: part > 0 for mode, part in enumerate(sums) if not part.all()}
     mask_slices = {
         mode: mask_slice
         for mode, mask_slice in zip(shared, rest[order:])
@@ -80,14 +76,16 @@ def mask_statistics(
         and not differences[mode, 0]
     }
     return MaskStatistics(
-        mean,
-        mean_weight,
-        observed,
-        least_coverage,
-        autocorrelated,
-        *unweighted,
-        slices,
-        mask_slices,
+        mean=mean,
+        mean_weight=mean_weight,
+        observed=observed,
+        least_coverage=observed * min(float(s.min() / s.mean()) for s in sums),
+        autocorrelated=(1 - observed) * autocorrelation,
+        present=float(count) / data.size,
+        typical=math.exp(logs / count),
+        plain_energy=float(plain),
+        slices={mode: part > 0 for mode, part in enumerate(sums) if not part.all()},
+        mask_slices=mask_slices,
     )
 
 
@@ -101,9 +99,7 @@ def check_observed(counts: dict[int, np.ndarray]) -> None:
                 "data. In a mask, True or 1 means observed."
             )
         if len(empty):
-            listed = ", ".join(map(str, empty[:5])) + (
-                ", ..." if len(empty) > 5 else ""
-            )
+            listed = ", ".join(map(str, empty[:5])) + ", ..." * (len(empty) > 5)
             warn(
                 f"mask hides all of {len(empty)} slice(s) of mode {mode} (index "
                 f"{listed}), so the data says nothing about those rows of its factor. "
