@@ -1,6 +1,5 @@
 """Arrays stay on their own backend and device, and TensorLy's state is untouched."""
 
-import os
 import re
 import subprocess
 import sys
@@ -25,12 +24,10 @@ only_torch = pytest.mark.parametrize("backend", ["pytorch"], indirect=True)
 only_jax = pytest.mark.parametrize("backend", ["jax"], indirect=True)
 
 
-def run_python(code, **environment):
+def run_python(code):
     command = [sys.executable, "-c", code]
     root = Path(__file__).parents[2]
-    done = subprocess.run(
-        command, env=os.environ | environment, cwd=root, capture_output=True, text=True
-    )
+    done = subprocess.run(command, cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
 
@@ -167,8 +164,7 @@ def test_jax_results_are_on_the_inputs_device(backend):
         "cp = rcp.randomized_parafac(x, 1)\n"
         "print({(p.device.id, p.dtype.name) for p in (cp.weights, *cp.factors)})"
     )
-    flags = "--xla_force_host_platform_device_count=2"
-    assert run_python(code, XLA_FLAGS=flags) == "{(1, 'float32')}"
+    assert run_python(code) == "{(1, 'float32')}"
 
 
 def test_optional_packages_are_not_imported():

@@ -168,4 +168,4 @@ mesh = jax.sharding.Mesh(jax.devices(), ("rows",))
 sharded = jax.device_put(x, jax.NamedSharding(mesh, jax.sharding.PartitionSpec("rows")))
 assert np.allclose(rcp.project(cp, sharded, 0, mask=alone), cp.factors[0], atol=1e-4)
 """
-    run_python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    run_python(code)
