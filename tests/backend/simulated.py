@@ -8,7 +8,6 @@ from collections import Counter
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("meta")
 #: The largest batch that cuSOLVER's eigensolver is taken to accept.
@@ -86,7 +85,7 @@ class Accelerator(TorchDispatchMode):
         self.count["waits"] += name in _WAITS
         if "device" in kwargs:
             kwargs["device"] = torch.device("cpu")
-        inner, named = tree_map_only(OnDevice, lambda t: t.held, (args, kwargs))
+        inner, named = _mapped(OnDevice, lambda t: t.held, (args, kwargs))
         result = op(*inner, **named)
         if ends_there and not self.float64 and any(map(_is_double, _tensors(result))):
             raise TypeError("This device does not support float64.")
@@ -96,7 +95,7 @@ class Accelerator(TorchDispatchMode):
                 args[0].data = OnDevice(result)
         if name.endswith("_") and op._schema.is_mutable:
             return args[0]
-        return tree_map_only(torch.Tensor, OnDevice, result) if ends_there else result
+        return _mapped(torch.Tensor, OnDevice, result) if ends_there else result
 
     def _count_copy(self, source, ends_there):
         if _is_there(source) != ends_there:
@@ -119,8 +118,19 @@ def _check(op, name, tensors):
         raise RuntimeError(f"{op} got too large a batch.")
 
 
+def _mapped(kind, function, tree):
+    """Like torch's `tree_map_only`, which would take most of the simulation's time."""
+    if isinstance(tree, (tuple, list)):
+        return type(tree)([_mapped(kind, function, part) for part in tree])
+    if isinstance(tree, dict):
+        return {key: _mapped(kind, function, part) for key, part in tree.items()}
+    return function(tree) if isinstance(tree, kind) else tree
+
+
 def _tensors(tree):
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
+    found = []
+    _mapped(torch.Tensor, found.append, tree)
+    return found
 
 
 def _is_there(tensor):
