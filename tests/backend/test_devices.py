@@ -27,8 +27,6 @@ from tests.backend.simulated import (  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_rcp.EmptySliceWarning")
 ALL = FEATURES | FROM_HOST
-#: These differ from another feature in a type or a shape, for which JAX compiles anew.
-VARIANTS = ("complex", "weights", "shared mask", "blocks", "array")
 
 
 def narrow(array):
@@ -69,7 +67,7 @@ def test_every_feature_on_an_accelerator(name, float64):
 
 
 @only_jax
-@pytest.mark.parametrize("name", [name for name in ALL if name not in VARIANTS])
+@pytest.mark.parametrize("name", ALL)
 def test_every_feature_on_a_second_jax_device(name, backend):
     import jax
 
