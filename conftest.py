@@ -22,6 +22,8 @@ if any(found.version.startswith("0.10.") for found in distributions(name="jaxlib
     )
 # A second device, to see that results stay with their input.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+# The package `sparse` would compile for seconds to convert a few small arrays.
+os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
 
 
 @pytest.fixture(autouse=True, scope="session")
