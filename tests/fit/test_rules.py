@@ -127,6 +127,8 @@ usual = functools.cache(outcome)
         (policy, "LEAST_STRENGTH", 0, "limit", "cancellation", 2),
         (policy, "PLAIN_SWEEPS", 0, "waves", "error", 1.005),
         (policy, "SIGNIFICANT_GAIN", 1e9, "small limit", "error", 1.005),
+        (policy, "USUAL_SIGNAL", 1e-9, "collinear", "error", 1.001),
+        (policy, "USUAL_SIGNAL", 1, "pines", "sweeps", 1.2),
         (policy, "COORDINATE_PACE", 1, "kinetic", "error", 1.005),
         (
             LeastSquaresSolver,
@@ -157,6 +159,25 @@ def test_it_is_worse_without(module, name, off, case, measure, worse, monkeypatc
     before = getattr(usual(case), measure)
     monkeypatch.setattr(module, name, off)
     assert getattr(outcome(case), measure) > worse * before
+
+
+@pytest.mark.parametrize(
+    ("tensor", "rank", "off", "is_enough"),
+    [
+        (planted(noise=0.1)[0], 3, 0, True),
+        (waves((20, 30, 15), 6, 3), 5, math.inf, False),
+    ],
+    ids=["noise", "structure"],
+)
+def test_one_start_is_enough_if_it_leaves_noise(
+    tensor, rank, off, is_enough, monkeypatch
+):
+    def starts():
+        return randomized_parafac(tensor, rank, random_state=0).report.n_starts
+
+    assert (starts() == 1) == is_enough
+    monkeypatch.setattr(policy, "LIKE_NOISE", off)
+    assert (starts() == 1) != is_enough
 
 
 def test_low_rank_data_is_refined_in_one_pass(monkeypatch):
