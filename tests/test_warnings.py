@@ -38,7 +38,7 @@ def test_an_empty_slice_is_named_once(name):
 def test_degeneracy():
     a, b, c = planted(rank=2)[1][1]
     x = full((None, [a[:, [0, 0, 1]], b[:, [0, 1, 0]], c[:, [1, 0, 0]]]))
-    plain = {"stabilize": False, "tol": 1e-9, "random_state": 0}
+    plain = {"stabilize": False, "tol": 1e-9, "n_starts": 1, "random_state": 0}
     only(DegeneracyWarning, lambda: randomized_parafac(x, 2, **plain))
     only(DegeneracyWarning, lambda: ParafacScores(2, **plain).fit(x))
 

@@ -78,7 +78,7 @@ def test_it_holds_on_data_that_does_not_suit_it(name):
         (noise[:1, :1], 1, 15),
     ]:
         cp = rcp.randomized_parafac(
-            tensor, rank, n_iter_max=n_iter_max, random_state=0, **values
+            tensor, rank, n_iter_max=n_iter_max, n_starts=1, random_state=0, **values
         )
         assert cp.report.relative_error == pytest.approx(error(tensor, cp), abs=1e-7)
         for factor in cp.factors:
@@ -189,7 +189,8 @@ def test_signs_are_chosen_to_suit_several_modes():
 def test_sweeps_and_estimators():
     values = {"unimodality": True, "smoothness": 0.05}
     tensor, clean = planted_with(PEAKS)
-    options = on_mode_1(values) | {"simplex": {2: 1.0}, "random_state": 0}
+    brief = {"n_iter_max": 10, "n_starts": 2, "random_state": 0}
+    options = on_mode_1(values) | {"simplex": {2: 1.0}} | brief
     sweep = rcp.rank_sweep(tensor, [2, 3], **options)
     estimator = rcp.RandomizedParafac(3, **options).fit(tensor)
     for cp in [*sweep.models.values(), estimator.decomposition_]:

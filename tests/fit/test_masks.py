@@ -99,14 +99,18 @@ def test_observed_nan_and_deflation_are_refused():
         randomized_parafac(tensor * np.nan, RANK, mask=mask, random_state=0)
 
 
-@pytest.mark.parametrize(("name", "rank"), [("kinetic", 4), ("il2", 3), ("il2", 4)])
-def test_real_data_fits_as_well_as_with_tensorly(name, rank):
-    if name == "kinetic":
-        data = tl.datasets.load_kinetic()
-        tensor, mask = data.tensor, ~data.missing_values_position
-    else:
-        tensor = tl.datasets.load_IL2data().tensor
-        mask = ~np.isnan(tensor)
+def test_the_kinetic_data_fits_as_well_as_with_tensorly():
+    data = tl.datasets.load_kinetic()
+    tensor, mask = data.tensor, ~data.missing_values_position
+    ours = randomized_parafac(tensor, 4, mask=mask, random_state=0)
+    # TensorLy 0.10 takes seconds to reach this error, when called as in the next test.
+    assert error(tensor, ours, mask) <= 0.029831
+
+
+@pytest.mark.parametrize("rank", [3, 4])
+def test_real_data_fits_as_well_as_with_tensorly(rank):
+    tensor = tl.datasets.load_IL2data().tensor
+    mask = ~np.isnan(tensor)
     ours = randomized_parafac(tensor, rank, mask=mask, random_state=0)
     theirs = parafac(np.where(mask, tensor, 0), rank, mask=mask, random_state=0)
     assert error(tensor, ours, mask) <= error(tensor, theirs, mask)

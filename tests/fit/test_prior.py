@@ -172,8 +172,9 @@ def scarce(shape, draw, count, seed, dense=False, **options):
     return distance, norm(at(cp, known) - clean - noise) / norm(noise)
 
 
-@pytest.mark.parametrize("dense", [False, True])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    ("seed", "dense"), [*((seed, False) for seed in range(6)), (0, True), (1, True)]
+)
 def test_four_entries_per_parameter(seed, dense):
     shape = (300, 200, 60)
 

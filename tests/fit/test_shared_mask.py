@@ -104,7 +104,7 @@ def test_dask():
 def test_each_step_takes_one_gram_matrix_for_all_rows(options):
     tensor = planted(noise=0.1, positive=True)[0]
     options = {k: v if k == "method" else {0: v} for k, v in options.items()}
-    options |= {"mask": land(0), "random_state": 0}
+    options |= {"mask": land(0), "n_starts": 1, "random_state": 0}
     cp = randomized_parafac(tensor, RANK, **options)
     plain = randomized_parafac(tensor, RANK, compress_modes=[], **options)
     assert cp.report.relative_error == pytest.approx(error(tensor, cp, land(0)))

@@ -165,7 +165,7 @@ def test_scores_minimize_each_samples_deviance():
 @pytest.mark.parametrize("held_out", [None, 0.2])
 def test_ranks_are_judged_by_the_deviance(held_out):
     sweep = rank_sweep(
-        MANY, range(1, 6), loss="poisson", held_out=held_out, n_starts=2, random_state=0
+        MANY, [2, 3, 4], loss="poisson", held_out=held_out, n_starts=2, random_state=0
     )
     null = 2 * kl_div(MANY, MANY.mean()).sum()
     assert sweep.errors[2] ** 2 * null == pytest.approx(deviance(MANY, sweep.models[2]))

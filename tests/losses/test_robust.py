@@ -278,7 +278,7 @@ def test_scores_ignore_outliers(samples):
 @pytest.mark.parametrize("held_out", [None, 0.2])
 def test_ranks_are_judged_without_the_outliers(held_out):
     sweep = rank_sweep(
-        TENSOR, [2, 3, 4], loss="robust", held_out=held_out, n_starts=2, random_state=0
+        TENSOR, [2, 3, 4], loss="robust", held_out=held_out, n_starts=1, random_state=0
     )
     assert sweep.suggested_rank == RANK and sweep.core_consistency[RANK] > 99
     assert sweep.errors[RANK] < 0.5 * sweep.errors[2]

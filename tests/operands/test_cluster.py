@@ -65,26 +65,6 @@ def test_the_model_survives_the_loss_of_a_worker(tmp_path, capsys):
     assert "pass: project" in capsys.readouterr().err
 
 
-def test_what_a_cluster_holds_and_what_only_the_client_can_read(tmp_path):
-    tensor, truth = planted(noise=0.1)
-    mask, lazy = random_mask(), dask.array.from_array(tensor, 12)
-    expected = project(truth, tensor, 0, mask=mask)
-    with (
-        local_cluster(1) as cluster,
-        Client(cluster),
-        netCDF4.Dataset(tmp_path / "mask.nc", "w") as file,
-    ):
-        # It fits the budget, so the call persists it.
-        cp = randomized_parafac(lazy, RANK, random_state=0)
-        assert error(tensor, cp) < error(tensor, truth)
-        names = [file.createDimension(n, length) for n, length in zip("abc", SHAPE)]
-        stored = file.createVariable("mask", "i1", names, fill_value=-1)
-        stored[:] = np.ma.array(np.ones(SHAPE), mask=~mask)
-        held, held_mask = dask.persist(lazy, dask.array.from_array(mask, 12))
-        for data, given in [(held, held_mask), (held + 0, mask), (lazy, stored)]:
-            np.testing.assert_allclose(project(truth, data, 0, mask=given), expected)
-
-
 def test_a_pass_adds_one_layer_with_a_few_tasks_for_each_chunk(monkeypatch):
     tensor, truth = planted((20, 20, 4))
     sizes, compute = [], DaskStreamed._compute
@@ -126,23 +106,6 @@ def test_a_mask_beside_a_dask_tensor_is_not_made_whole(tmp_path, shape):
         tracemalloc.stop()
     np.testing.assert_allclose(scores, 1)
     assert peak < lazy.size * 0.75
-
-
-def test_a_mask_travels_once(monkeypatch):
-    (tensor, truth), mask = planted(noise=0.1), random_mask()
-    lazy, sizes = dask.array.from_array(tensor, (12, -1, -1)), []
-    run = DaskStreamed._run
-
-    def measured(self, job, chunks, label):
-        sizes.append(len(pickle.dumps(chunks)))
-        return run(self, job, chunks, label)
-
-    monkeypatch.setattr(DaskStreamed, "_run", measured)
-    options = {"mask": mask, "init": truth, "n_iter_max": 2}
-    with local_cluster(1) as cluster, Client(cluster):
-        cp = randomized_parafac(lazy, RANK, **options)
-    assert len(sizes) > 3 and max(sizes) < mask.nbytes / 10
-    assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))
 
 
 @pytest.mark.parametrize("backend", ["jax"], indirect=True)
@@ -214,4 +177,47 @@ def test_annotations_reach_the_scheduler(budget):
         fit = {"init": truth, "n_iter_max": 1, "max_memory": budget}
         cp = randomized_parafac(lazy, RANK, mask=held, **fit)
     assert set(READS) == {(1, 3)} and (len(READS) > 4) == bool(budget)
+    assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))
+
+
+@pytest.fixture(scope="module")
+def one_worker():
+    """A cluster for the last tests, since a worker takes seconds to start."""
+    with local_cluster(1) as cluster:
+        yield cluster
+
+
+def test_what_a_cluster_holds_and_what_only_the_client_can_read(tmp_path, one_worker):
+    tensor, truth = planted(noise=0.1)
+    mask, lazy = random_mask(), dask.array.from_array(tensor, 12)
+    expected = project(truth, tensor, 0, mask=mask)
+    with (
+        Client(one_worker),
+        netCDF4.Dataset(tmp_path / "mask.nc", "w") as file,
+    ):
+        # It fits the budget, so the call persists it.
+        cp = randomized_parafac(lazy, RANK, random_state=0)
+        assert error(tensor, cp) < error(tensor, truth)
+        names = [file.createDimension(n, length) for n, length in zip("abc", SHAPE)]
+        stored = file.createVariable("mask", "i1", names, fill_value=-1)
+        stored[:] = np.ma.array(np.ones(SHAPE), mask=~mask)
+        held, held_mask = dask.persist(lazy, dask.array.from_array(mask, 12))
+        for data, given in [(held, held_mask), (held + 0, mask), (lazy, stored)]:
+            np.testing.assert_allclose(project(truth, data, 0, mask=given), expected)
+
+
+def test_a_mask_travels_once(monkeypatch, one_worker):
+    (tensor, truth), mask = planted(noise=0.1), random_mask()
+    lazy, sizes = dask.array.from_array(tensor, (12, -1, -1)), []
+    run = DaskStreamed._run
+
+    def measured(self, job, chunks, label):
+        sizes.append(len(pickle.dumps(chunks)))
+        return run(self, job, chunks, label)
+
+    monkeypatch.setattr(DaskStreamed, "_run", measured)
+    options = {"mask": mask, "init": truth, "n_iter_max": 2}
+    with Client(one_worker):
+        cp = randomized_parafac(lazy, RANK, **options)
+    assert len(sizes) > 3 and max(sizes) < mask.nbytes / 10
     assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))

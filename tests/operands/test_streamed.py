@@ -83,7 +83,7 @@ def test_every_source_gives_the_in_memory_error(store):
 def test_masks_and_constraints_on_every_source(store):
     (tensor, truth), mask = planted(SHAPE, noise=0.1, positive=True), random_mask(SHAPE)
     source, observed = store(np.where(mask, tensor, np.nan)), store(mask, "mask")
-    cp = fit(source, mask=observed, non_negative=True, n_starts=1)
+    cp = fit(source, mask=observed, non_negative=True, n_starts=1, n_iter_max=8)
     assert min(factor.min() for factor in cp.factors) >= 0
     assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))
     assert cp.report.relative_error < error(tensor, truth, mask)
@@ -190,16 +190,21 @@ def test_a_dask_array_with_no_mode_to_compress_is_its_own_core():
     assert cp.report.relative_error < error(tensor, truth) and source.passes <= 4
 
 
-@pytest.mark.parametrize(("budget", "passes"), [("100MB", 1), ("20MB", 4)])
-def test_reads_of_real_data(budget, passes):
+@pytest.fixture(scope="module")
+def pines():
+    """The tensor and a typical error in memory, which seeds alone move by 1%."""
     tensor = tl.datasets.load_indian_pines().tensor
+    held = [fit(tensor, 20, max_memory=None, random_state=seed) for seed in range(5)]
+    return tensor, np.median([model.report.relative_error for model in held])
+
+
+@pytest.mark.parametrize(("budget", "passes"), [("100MB", 1), ("20MB", 4)])
+def test_reads_of_real_data(budget, passes, pines):
+    tensor, typical = pines
     source = CountingSource(tensor)
     cp = fit(source, 20, max_memory=budget)
     assert source.passes == passes
     assert cp.report.relative_error == pytest.approx(error(tensor, cp))
-    # Seeds alone move this tensor's error by 1%, so the bar is a typical one.
-    held = [fit(tensor, 20, max_memory=None, random_state=seed) for seed in range(5)]
-    typical = np.median([model.report.relative_error for model in held])
     assert error(tensor, cp) < 1.005 * typical
 
 

@@ -94,8 +94,8 @@ COUNTS = np.random.default_rng(0).poisson(5 * COUNTS).astype(float)
     ids=lambda changes: "+".join(changes),
 )
 def test_losses_masks_and_containers(changes):
-    options = {"tensor": COUNTS, "n_splits": 1, "random_state": 0} | changes
-    halves = rcp.split_half(rank=RANK, **options)
+    options = {"tensor": COUNTS, "n_splits": 1, "n_starts": 1, "random_state": 0}
+    halves = rcp.split_half(rank=RANK, **options | changes)
     assert halves.congruence.min() > 0.95
     for cp, rows in zip(*halves.models, *halves.samples):
         assert congruence(cp, (None, [RATES[1][0][rows], *RATES[1][1:]])) > 0.95

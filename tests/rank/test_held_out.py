@@ -181,7 +181,9 @@ def test_own_entries_of_a_vast_list():
     ones, chosen = listed(cells, np.ones(64), shape), cells[:, ::7]
     split = listed(chosen, np.ones(10, bool), shape)
     with pytest.warns(UserWarning, match="mask hides"):
-        sweep = rank_sweep(ones, [1], mask=ones, held_out=split, random_state=0)
+        sweep = rank_sweep(
+            ones, [1], mask=ones, held_out=split, n_starts=1, random_state=0
+        )
     assert sweep.held_out_errors[1] < 1e-3
 
 

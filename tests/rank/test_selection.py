@@ -119,7 +119,11 @@ def test_a_faint_component_of_exact_data_counts():
 def test_masked_and_compressed_data():
     (tensor, _), mask = planted(noise=0.1), random_mask()
     sweep = rank_sweep(
-        np.where(mask, tensor, np.nan), range(2, 6), mask=mask, random_state=0
+        np.where(mask, tensor, np.nan),
+        range(2, 6),
+        mask=mask,
+        n_starts=2,
+        random_state=0,
     )
     assert sweep.suggested_rank == RANK
     filled = np.where(mask, tensor, full(sweep.models[RANK]))

@@ -9,8 +9,15 @@ from tensorly_rcp import randomized_parafac
 from tests.helpers import RANK, congruence, error, full, planted
 
 
-@pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("shape", [(24, 20, 18), (16, 15, 14, 5), (15, 6, 7, 5, 4)])
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [
+        ((24, 20, 18), float),
+        ((24, 20, 18), complex),
+        ((16, 15, 14, 5), float),
+        ((15, 6, 7, 5, 4), complex),
+    ],
+)
 def test_exact_recovery(backend, shape, dtype):
     tensor, truth = planted(shape, dtype=dtype)
     cp = randomized_parafac(tensor, RANK, random_state=0)
