@@ -10,7 +10,6 @@ B is the core. Y is a `Residual`, and so is never formed.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import tensorly as tl
@@ -62,7 +61,7 @@ def deflate(
             factors = _with_component(done, index, component.factors)
             return monitor is not None and monitor(component._replace(factors=factors))
 
-        step = replace(sweep, operand=Residual(whole, components, left))
+        step = Sweep(Residual(whole, components, left), sweep.rules, sweep.ridge)
         component = Run(Iterate(_component(start.factors, index)))
         run = iterate(
             step, component, limit, stop, monitor and monitor_all, accelerate=False

@@ -5,9 +5,10 @@ import pytest
 
 from tensorly_rcp import randomized_parafac
 from tensorly_rcp._fit import policy
+from tensorly_rcp._solvers import METHODS
 from tensorly_rcp._solvers.loop import Iterate, Run, Step, iterate
 from tensorly_rcp._solvers.stopping import factors_still, never
-from tests.helpers import congruence, full
+from tests.helpers import RANK, congruence, full, planted
 
 
 def collinear(seed):
@@ -44,3 +45,13 @@ class Rising(Step):
 def test_a_step_whose_gain_is_lost_in_rounding_still_counts_as_movement(rise, still):
     run = iterate(Rising(rise), Run(Iterate([], 0.1, 0.1)), 5, never)
     assert factors_still(run) == still
+
+
+@pytest.mark.parametrize("non_negative", [False, True])
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_takes_a_large_core(method, non_negative, monkeypatch):
+    tensor = planted(noise=0.1, positive=non_negative)[0]
+    options = {"method": method, "non_negative": non_negative, "random_state": 0}
+    double = randomized_parafac(tensor, RANK, **options)
+    monkeypatch.setattr(policy, "SINGLE_COST", 0)
+    assert congruence(randomized_parafac(tensor, RANK, **options), double) > 0.9999
