@@ -13,6 +13,7 @@ from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.blocks import block_shape, windows
 from tensorly_rcp._operands.dense.compressed import Compressed
 from tensorly_rcp._operands.dense.tensor import Dense
+from tensorly_rcp._operands.entrywise import nonzeros
 from tensorly_rcp._operands.loading import to_block
 from tensorly_rcp._operands.residual import Residual
 from tensorly_rcp._operands.sparse.tensor import Sparse, Workspace
@@ -135,3 +136,10 @@ def test_blocks_cover_each_entry_once_within_their_budget(seed):
         visits[window] += 1
     assert (visits == 1).all()
     assert math.prod(block) <= entries
+
+
+def test_the_blocks_of_a_compression_hold_its_entries():
+    operand, tensor = make("compressed", planted(SHAPE, 4, 0.5)[0], "numpy")
+    coords, values, _ = nonzeros(operand)
+    assert len(values) == tensor.size
+    np.testing.assert_allclose(values, tensor[coords])
