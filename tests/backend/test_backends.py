@@ -158,13 +158,12 @@ def test_new_torch_arrays_are_made_on_the_inputs_device(backend, monkeypatch):
 
 @only_jax
 def test_jax_results_are_on_the_inputs_device(backend):
-    code = (
-        "import jax, numpy as np, tensorly_rcp as rcp\n"
-        "x = jax.device_put(np.ones((14, 3, 2), 'float32'), jax.devices()[1])\n"
-        "cp = rcp.randomized_parafac(x, 1)\n"
-        "print({(p.device.id, p.dtype.name) for p in (cp.weights, *cp.factors)})"
-    )
-    assert run_python(code) == "{(1, 'float32')}"
+    import jax
+
+    ones = jax.device_put(np.ones((14, 3, 2), "float32"), jax.devices()[1])
+    cp = rcp.randomized_parafac(ones, 1)
+    found = {(p.device.id, p.dtype.name) for p in (cp.weights, *cp.factors)}
+    assert found == {(1, "float32")}
 
 
 def test_optional_packages_are_not_imported():

@@ -69,7 +69,7 @@ def test_weights_discount_noisy_entries_as_well_as_hiding_them(backend):
     sigma = np.where(quiet, 0.05, 5.0)
     tensor = clean + sigma * np.random.default_rng(0).standard_normal(SHAPE)
     weighted, hidden = (
-        randomized_parafac(tensor, RANK, mask=mask, random_state=0)
+        randomized_parafac(tensor, RANK, mask=mask, n_starts=2, random_state=0)
         for mask in (sigma**-2, quiet)
     )
     assert error(clean, weighted) < 1.02 * error(clean, hidden) < 0.006

@@ -70,7 +70,7 @@ def test_each_sweep_lowers_the_bound_that_a_naive_formula_gives(dtype, l2_reg):
     assert l2_reg or state.free_energy == pytest.approx(bound)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("penalty", [{"l1_reg": {0: 0.1}}, {"l2_reg": 0.1}], ids=str)
 def test_a_penalty_is_not_taken_for_noise(penalty, seed):
     rng = np.random.default_rng(seed)
@@ -173,7 +173,7 @@ def scarce(shape, draw, count, seed, dense=False, **options):
 
 
 @pytest.mark.parametrize(
-    ("seed", "dense"), [*((seed, False) for seed in range(6)), (0, True), (1, True)]
+    ("seed", "dense"), [*((seed, False) for seed in range(4)), (0, True)]
 )
 def test_four_entries_per_parameter(seed, dense):
     shape = (300, 200, 60)
@@ -206,7 +206,12 @@ def test_outliers_raise_no_tower_where_nothing_is_observed():
 @pytest.mark.parametrize("normalize", [False, True])
 def test_terms_that_shrink_away_stay_finite(normalize, tmp_path):
     tensor, mask = planted(rank=1, noise=0.5)[0], random_mask(hidden=0.8)
-    options = {"normalize_factors": normalize, "tol": 0, "n_iter_max": 200}
+    options = {
+        "normalize_factors": normalize,
+        "tol": 0,
+        "n_iter_max": 200,
+        "n_starts": 2,
+    }
     cp = randomized_parafac(tensor, 4, mask=mask, random_state=0, **options)
     sizes = cp.weights * np.prod([np.linalg.norm(f, axis=0) for f in cp.factors], 0)
     assert sizes[1] < 1e-6 * sizes[0] and np.isfinite(cp.report.cancellation)

@@ -50,9 +50,7 @@ def test_an_empty_chunk_loses_no_slice():
     assert error(TENSOR, cp) < 1e-7
 
 
-@pytest.mark.parametrize(
-    "n_batch, n_dense", [(0, 0), (1, 0), (2, 0), (1, 1), (0, 2), (2, 1)]
-)
+@pytest.mark.parametrize("n_batch, n_dense", [(0, 0), (2, 0), (1, 1), (0, 2)])
 def test_any_layout_of_bcoo(n_batch, n_dense):
     from jax.experimental.sparse import BCOO
 

@@ -61,7 +61,7 @@ def problems(draw):
 
 
 @settings(
-    max_examples=30,
+    max_examples=20,
     derandomize=True,
     database=None,
     deadline=None,

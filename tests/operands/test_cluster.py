@@ -174,7 +174,7 @@ def test_annotations_reach_the_scheduler(budget):
         held = dask.array.from_array(mask, (6, -1, -1)).persist()
         with dask.annotate(workers=[1], retries=3):
             lazy = lazy.map_blocks(_noted, meta=tensor[:0])
-        fit = {"init": truth, "n_iter_max": 1, "max_memory": budget}
+        fit = {"init": truth, "n_iter_max": 1, "n_starts": 1, "max_memory": budget}
         cp = randomized_parafac(lazy, RANK, mask=held, **fit)
     assert set(READS) == {(1, 3)} and (len(READS) > 4) == bool(budget)
     assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask))

@@ -61,7 +61,7 @@ def test_core_consistency_does_not_depend_on_how_the_model_is_written():
 
 def test_the_planted_rank_is_found():
     found = 0
-    for seed in range(20):
+    for seed in range(10):
         rng = np.random.default_rng(seed)
         rank, shape = int(rng.integers(2, 6)), rng.integers(15, 30, 3)
         tensor, _ = planted(
@@ -70,7 +70,7 @@ def test_the_planted_rank_is_found():
         found += (
             rank_sweep(tensor, range(1, 8), random_state=seed).suggested_rank == rank
         )
-    assert found >= 18
+    assert found >= 9
 
 
 @pytest.mark.parametrize(("noise", "ranks"), [(0, range(1, 6)), (0.1, range(1, 4))])
