@@ -30,7 +30,7 @@ from ..._linalg import Factors, adjoint, conj, double, khatri_rao
 from ..blocks import Blocked, Kernel, Totals, Window, block_shape, windows
 
 #: Entries in a block that stays in cache between being built and being summed.
-CACHE_ENTRIES = 2**18
+_CACHE_ENTRIES = 2**18
 #: A product that must copy the tensor does so in this many slabs, one at a time.
 _SLABS = 16
 
@@ -42,15 +42,28 @@ class InMemory(Blocked):
     def block(self, window: Window) -> Any: ...
 
     def sum_blocks(self, kernel: Kernel, label: str) -> list[np.ndarray]:
-        totals, shape = Totals(), block_shape(self.shape, self.axes, CACHE_ENTRIES)
+        totals, shape = Totals(), block_shape(self.shape, self.axes, _CACHE_ENTRIES)
         for window in windows(self.shape, shape, self.axes):
             totals.add(kernel(self.block(window), window))
         return totals.results()
 
 
+class Explicit(InMemory):
+    """A dense operand that stores every entry, unlike a compressed one."""
+
+    @abstractmethod
+    def difference(self, factors: Factors) -> Array:
+        """A model's entries minus the observed ones, in storage order."""
+
+    def residual(self, factors: Factors) -> float:
+        if self.size > _CACHE_ENTRIES:
+            return super().residual(factors)
+        return squared_norm(self.difference(factors))
+
+
 @traceable
 @dataclass(frozen=True, eq=False)
-class Dense(InMemory):
+class Dense(Explicit):
     """A C-ordered array whose axis k holds the tensor's mode ``axes[k]``."""
 
     array: Array
@@ -168,7 +181,7 @@ class Dense(InMemory):
             return tl.matmul(_squeezed(left), adjoint(_squeezed(right)))
         if after == 1:
             return tl.matmul(tl.transpose(_squeezed(left)), conj(_squeezed(right)))
-        step = -(-before // _SLABS) if self.size > CACHE_ENTRIES else before
+        step = -(-before // _SLABS) if self.size > _CACHE_ENTRIES else before
         return sum(
             tl.tensordot(left[i : i + step], conj(right[i : i + step]), [(0, 2)] * 2)
             for i in range(0, before, step)
@@ -202,14 +215,8 @@ class Dense(InMemory):
         entries = tl.matmul(rows, self._khatri_rao(factors, right))
         return tl.reshape(entries, self.array.shape)
 
-    def residual(self, factors: Factors) -> float:
-        if self.size > CACHE_ENTRIES:
-            return super().residual(factors)
-        return squared_norm(self.difference(factors))
-
     @compiled(elementwise=True)
     def difference(self, factors: Factors) -> Array:
-        """A model's entries minus the tensor's, in storage order."""
         return self.model(factors) - self.array
 
     def _in_own_dtype(self, array: Array) -> Array:

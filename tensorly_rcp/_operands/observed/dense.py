@@ -10,13 +10,13 @@ from ..._backend import Array, cast, compiled, dtype_name, squared_norm, traceab
 from ..._linalg import Factors
 from ..base import Blend
 from ..blocks import Window
-from ..dense.tensor import CACHE_ENTRIES, Dense, InMemory
+from ..dense.tensor import Dense, Explicit
 from .base import MaskedBlock
 
 
 @traceable
 @dataclass(frozen=True, eq=False)
-class Masked(MaskedBlock, InMemory):
+class Masked(MaskedBlock, Explicit):
     """`weights` may be Booleans. `values` is zero at missing entries."""
 
     values: Dense
@@ -80,11 +80,6 @@ class Masked(MaskedBlock, InMemory):
             model *= blend[0]
             entries += model
         return Dense(entries, self.axes)
-
-    def residual(self, factors: Factors) -> float:
-        if self.size > CACHE_ENTRIES:
-            return super().residual(factors)
-        return squared_norm(self.difference(factors))
 
     @compiled(elementwise=True)
     def difference(self, factors: Factors) -> Array:
