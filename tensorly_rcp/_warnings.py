@@ -2,8 +2,12 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE = __name__.partition(".")[0]
+_SILENCED = ContextVar[tuple[type[UserWarning], ...]]("silenced", default=())
 
 
 class ConvergenceWarning(UserWarning):
@@ -70,10 +74,26 @@ class UsageWarning(UserWarning):
 
 def warn(message: str, category: type[UserWarning] = UsageWarning) -> None:
     """Warn at the first line outside the package, however deep the call is."""
+    if issubclass(category, _SILENCED.get()):
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and _is_ours(frame.f_globals.get("__name__", "")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def silenced(category: type[UserWarning]) -> Iterator[None]:
+    """Have `warn` skip a category in this thread.
+
+    Python's filters belong to the process. Threads that each change and restore them
+    can leave a change in place for good.
+    """
+    token = _SILENCED.set((*_SILENCED.get(), category))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
 
 
 def _is_ours(module: str) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 import statistics
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,7 +21,7 @@ from ._model.modes import mode_index
 from ._model.summary import percent, table
 from ._rank import diagnostics, halves, validation
 from ._rank.suggestion import Evidence, suggest_rank
-from ._warnings import EmptySliceWarning
+from ._warnings import EmptySliceWarning, silenced
 from .decomposition import read_keywords
 from .result import RandomizedCPTensor, SplitHalf, hides_private_fields, labelled
 
@@ -262,9 +261,8 @@ def split_half(
 
     with _backend.use(source.backend), _backend.borrowed_threads(source.is_sparse):
         model = _model(source, rank, given)
-        with warnings.catch_warnings():
-            # A slice that one half lacks is left out of the comparison.
-            warnings.simplefilter("ignore", EmptySliceWarning)
+        # A slice that one half lacks is left out of the comparison.
+        with silenced(EmptySliceWarning):
             pairs = [
                 halves.paired(model, *map(fit_half, s), mode=mode) for s in samples
             ]

@@ -1,9 +1,20 @@
 """Each warning has a class of its own, and points at the line that made the call."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
-from tensorly_rcp import ParafacScores, project, randomized_parafac, rank_sweep
+from tensorly_rcp import (
+    ParafacScores,
+    project,
+    randomized_parafac,
+    rank_sweep,
+    split_half,
+)
+from tensorly_rcp._backend import adopt, use
 from tensorly_rcp._warnings import DegeneracyWarning, EmptySliceWarning, UsageWarning
 from tests.helpers import RANK, full, planted
 
@@ -53,3 +64,44 @@ def test_a_module_whose_name_starts_like_ours_is_a_caller():
     with pytest.warns(UsageWarning) as caught:
         exec(code, scope)
     assert caught[0].filename == "theirs.py"
+
+
+QUIET = {
+    "split_half": lambda: split_half(TENSOR, 1, 1, 1, n_starts=1, **FIT),
+    "held_out": EMPTY["sweep"],
+    "robust scores": lambda: project(TRUTH, TENSOR, 0, mask=MASK, loss="robust"),
+}
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_rcp.EmptySliceWarning")
+@pytest.mark.parametrize("name", QUIET)
+def test_the_filters_of_the_process_are_left_alone(name, monkeypatch):
+    # A first call may import a library that installs filters of its own.
+    QUIET[name]()
+    with monkeypatch.context() as patch:
+        patch.setattr(warnings, "catch_warnings", Mock(wraps=warnings.catch_warnings))
+        QUIET[name]()
+        warnings.catch_warnings.assert_not_called()
+
+
+def test_one_thread_does_not_silence_another():
+    def other_thread(cp, error):
+        if cp.shape != TENSOR.shape:
+            calls.append(pool.submit(EMPTY["project"]).result())
+
+    calls = []
+    with ThreadPoolExecutor(1) as pool, pytest.warns(EmptySliceWarning) as caught:
+        split_half(TENSOR, 1, n_splits=1, n_iter_max=1, callback=other_thread)
+    assert len(caught) == len(calls)
+
+
+def test_torch_shares_read_only_memory_without_a_warning(monkeypatch):
+    torch = pytest.importorskip("torch")
+    array = np.broadcast_to(np.arange(3.0), (2, 3))
+    with use("pytorch"), monkeypatch.context() as patch:
+        # torch warns once in a process, so the test looks at what it is given.
+        given, convert = [], torch.from_numpy
+        patch.setattr(torch, "from_numpy", lambda x: convert(given.append(x) or x))
+        shared = adopt(array).numpy()
+    assert given[0].flags.writeable and not array.flags.writeable
+    assert np.shares_memory(shared, array) and np.array_equal(shared, array)

@@ -1,8 +1,8 @@
 """The operations and settings that are specific to torch."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -78,12 +78,14 @@ def _detached(array: Array) -> Array:
         return array.detach().resolve_conj()
     if min(array.strides, default=0) < 0:
         return torch.from_numpy(array.copy())
-    if array.flags.writeable:
-        return torch.from_numpy(array)
-    with warnings.catch_warnings():
-        # torch warns of read-only memory, to which nothing here writes.
-        warnings.simplefilter("ignore", UserWarning)
-        return torch.from_numpy(array)
+    return torch.from_numpy(array if array.flags.writeable else _unflagged(array))
+
+
+def _unflagged(array: np.ndarray) -> np.ndarray:
+    """A view without the read-only flag, of which torch warns. Nothing writes to it."""
+    interface = array.__array_interface__
+    interface["data"] = interface["data"][0], False
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
 
 
 def placement(array: Array) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """The error of each rank on entries that its fit has not seen."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from .._input.masks.split import GivenSplit, RandomSplit
 from .._input.source import Source
 from .._operands.blocks import Blocked, Partials, Window
 from .._operands.observed.mask_stats import slice_counts
-from .._warnings import EmptySliceWarning, warn
+from .._warnings import EmptySliceWarning, silenced, warn
 
 
 class HeldOut(NamedTuple):
@@ -68,9 +67,8 @@ def held_out_errors(
     training = source.within(hidden.complement())
     # The callback follows only the fits whose models are returned.
     options = replace(options, callback=None)
-    with warnings.catch_warnings():
-        # The fit on all entries has already named the slices that `mask` empties.
-        warnings.simplefilter("ignore", EmptySliceWarning)
+    # The fit on all entries has already named the slices that `mask` empties.
+    with silenced(EmptySliceWarning):
         models = [fitted.model for fitted in fit(training, options, ranks)]
     data = _nonzero(source.within(hidden), options)
     return {

@@ -10,7 +10,6 @@ It is minimized by *rounds* of least squares on a cleaned tensor (`robust_rounds
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -27,7 +26,7 @@ from ..._progress import Stopwatch, progress
 from ..._solvers import stopping
 from ..._solvers.constraints import without_penalties
 from ..._solvers.noise import ModelResiduals, Sample
-from ..._warnings import ConvergenceWarning, EmptySliceWarning, warn
+from ..._warnings import ConvergenceWarning, EmptySliceWarning, silenced, warn
 from .. import policy
 from ..assembly import interrupts, sorted_by_weight, to_cp, to_factors
 from ..options import Options
@@ -74,7 +73,7 @@ class Robust(Loss):
 
         def refit(cleaned: Blocked, *_: Any) -> tuple[Factors, None]:
             # `_sampled` has already warned of any empty slices.
-            with warnings.catch_warnings(action="ignore", category=EmptySliceWarning):
+            with silenced(EmptySliceWarning):
                 return [*factors[:mode], solve(cleaned), *factors[mode + 1 :]], None
 
         rounds = Rounds(_sampled(data, len(factors[0]), budget), refit, (mode,))
