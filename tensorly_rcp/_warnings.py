@@ -82,6 +82,15 @@ def warn(message: str, category: type[UserWarning] = UsageWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_of_unsettled_scores(limit: str) -> None:
+    """Callers' filters match both "had not settled" and "had not converged"."""
+    warn(
+        f"The scores had not settled after {limit}. The scores had not converged, so "
+        "treat them as approximate.",
+        ConvergenceWarning,
+    )
+
+
 @contextmanager
 def silenced(category: type[UserWarning]) -> Iterator[None]:
     """Have `warn` skip a category in this thread.

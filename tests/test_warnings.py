@@ -15,7 +15,12 @@ from tensorly_rcp import (
     split_half,
 )
 from tensorly_rcp._backend import adopt, use
-from tensorly_rcp._warnings import DegeneracyWarning, EmptySliceWarning, UsageWarning
+from tensorly_rcp._warnings import (
+    ConvergenceWarning,
+    DegeneracyWarning,
+    EmptySliceWarning,
+    UsageWarning,
+)
 from tests.helpers import RANK, full, planted
 
 TENSOR, TRUTH = planted((8, 7, 6), positive=True)
@@ -105,3 +110,18 @@ def test_torch_shares_read_only_memory_without_a_warning(monkeypatch):
         shared = adopt(array).numpy()
     assert given[0].flags.writeable and not array.flags.writeable
     assert np.shares_memory(shared, array) and np.array_equal(shared, array)
+
+
+@pytest.mark.parametrize("words", ["The scores had not settled", ".*had not converged"])
+@pytest.mark.parametrize(
+    ("loss", "limit"), [("poisson", "_SCORES_SWEEPS"), ("robust", "_SCORES_ROUNDS")]
+)
+def test_filters_match_the_words_for_unconverged_scores(
+    loss, limit, words, monkeypatch
+):
+    monkeypatch.setattr(f"tensorly_rcp._fit.losses.{loss}.{limit}", 1)
+    monkeypatch.setattr(f"tensorly_rcp._fit.losses.{loss}._SCORES_GAIN", -np.inf)
+    counts = np.random.default_rng(0).poisson(10 * TENSOR)
+    warnings.filterwarnings("error", words)
+    with pytest.raises(ConvergenceWarning):
+        project(TRUTH, counts, 0, loss=loss)

@@ -26,7 +26,7 @@ from ..._solvers.constraints import NonNegative
 from ..._solvers.gamma import GammaPosterior, GammaSweep, learn
 from ..._solvers.loop import Iterate, Monitor, Run, Stop, iterate, iterate_together
 from ..._solvers.multiplicative import Multiplicative, deviance
-from ..._warnings import ConvergenceWarning, warn
+from ..._warnings import warn_of_unsettled_scores
 from .. import policy
 from ..assembly import from_cp, to_cp
 from ..multistart import multistart
@@ -135,8 +135,7 @@ def _scores(step: Multiplicative, factors: Factors, mode: int) -> Array:
     run = Run(Iterate(start))
     iterate(step, run, _SCORES_SWEEPS, stopping.on_gain(_SCORES_GAIN))
     if run.stop_reason != "tol":
-        message = f"The scores had not converged after {_SCORES_SWEEPS} sweeps."
-        warn(message, ConvergenceWarning)
+        warn_of_unsettled_scores(f"{_SCORES_SWEEPS} sweeps")
     return run.best.factors[mode]
 
 

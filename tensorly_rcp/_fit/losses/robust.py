@@ -26,7 +26,7 @@ from ..._progress import Stopwatch, progress
 from ..._solvers import stopping
 from ..._solvers.constraints import without_penalties
 from ..._solvers.noise import ModelResiduals, Sample
-from ..._warnings import ConvergenceWarning, EmptySliceWarning, silenced, warn
+from ..._warnings import EmptySliceWarning, silenced, warn, warn_of_unsettled_scores
 from .. import policy
 from ..assembly import interrupts, sorted_by_weight, to_cp, to_factors
 from ..options import Options
@@ -82,8 +82,7 @@ class Robust(Loss):
             if gain < _SCORES_GAIN:
                 break
         else:
-            message = f"The scores had not converged after {_SCORES_ROUNDS} rounds."
-            warn(message, ConvergenceWarning)
+            warn_of_unsettled_scores(f"{_SCORES_ROUNDS} rounds")
         return model.factors[mode]
 
     def error(self, data: Blocked, factors: Factors) -> float:
