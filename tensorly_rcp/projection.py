@@ -1,6 +1,7 @@
 """Scores of new samples under a fitted model."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,14 @@ from ._linalg import Factors, constant
 from ._model.labels import labels_of
 from ._model.modes import mode_index
 from ._model.noise_level import estimated_noise, noise_of
-from ._operands.blocks import Blocked
+from ._operands.blocks import Blocked, Partials, Window
 from ._operands.equations import normal_equations
+from ._operands.observed.mask_stats import slice_counts
 from ._solvers import als
 from ._solvers.constraints import NonNegative
 from ._solvers.loop import EXACT
 from ._solvers.prior import ROWS_PER_COMPONENT
+from ._warnings import EmptySliceWarning, silenced
 from .result import observed_rows, require_representable
 
 
@@ -45,7 +48,8 @@ def project(
     A model that was fitted under a learned prior, as with missing entries or `denoise`,
     scores under it too: the less a sample determines its scores, the more they shrink
     towards the mean of the fitted ones. ``tuple(cp)`` is the same model without its
-    prior.
+    prior. A model from before priors were recorded gets one only for the samples that
+    have missing entries, which takes up to two more passes.
 
     Parameters
     ----------
@@ -102,25 +106,24 @@ def penalized_scores(
     constraint = NonNegative() if check.flag(non_negative, "non_negative") else None
     check_labels(source.labels, labels_of(cp), mode)
     _check_match(source, weights, matrices, mode, non_negative)
-    with _backend.use(source.backend):
-        data = source.load(_needs(source, len(weights), mode), once=loss.scores_at_once)
-        factors, sizes = _unit_factors(weights, matrices, mode, data)
-        own = matrices[mode][observed_rows(cp)[mode]].T
-        own = own.astype(np.result_type(own, float))
-        norms = _norms(own) * sizes
-        noise = _noise(cp, norms, data)
+    own = matrices[mode][observed_rows(cp)[mode]].T
+    own = own.astype(np.result_type(own, float))
+    solver = constraint.solve if constraint else als.solve_exactly
+
+    def scores_under(noise: float) -> np.ndarray:
+        """All samples' scores, under the prior of this noise level; 0 for none."""
         # A component that is zero in every fitted sample scores zero in new ones too.
-        sizes[_vanished(norms) | (bool(noise) & (norms == 0))] = 0
+        sizes = np.where(_vanished(norms) | (bool(noise) & (norms == 0)), 0, scales)
         mean, roots, inverse = _gaussian_prior(own, noise)
         # Scale the normal equations to a unit diagonal, including the penalty and the
         # prior. A component of zero norm gets a score of zero.
         units = np.hypot(sizes, np.hypot(np.sqrt(penalties), roots))
         units[sizes == 0] = np.inf
-        factors[mode - 1] *= constant((sizes / units)[:, None], data.like)
+        factors, shrunk = list(unit_factors), (sizes / units)[:, None]
+        factors[mode - 1] = factors[mode - 1] * constant(shrunk, data.like)
         precision = inverse * np.outer(roots / units, roots / units)
         ridge = precision + np.diag((np.sqrt(penalties) / units) ** 2)
         kept = np.where(sizes > 0, units, 0.0)[:, None]
-        solver = constraint.solve if constraint else als.solve_exactly
 
         def solve(samples: Blocked) -> Array:
             mttkrp, grams = normal_equations(samples, factors, mode)
@@ -135,18 +138,35 @@ def penalized_scores(
             units[:] = np.inf
         with np.errstate(over="ignore"):
             scores = to_host(found).T * (data.scale / units)
-            scores = scores.astype(source.dtype, order="C")
+            return scores.astype(source.dtype, order="C")
+
+    with _backend.use(source.backend):
+        data = source.load(_needs(source, len(weights), mode), once=loss.scores_at_once)
+        unit_factors, scales = _unit_factors(weights, matrices, mode, data)
+        norms = _norms(own) * scales
+        noise, under_prior = _prior_use(cp, norms, data, mode)
+        scores = scores_under(noise if under_prior.any() else 0.0)
+        if under_prior.any() and not under_prior.all():
+            with silenced(EmptySliceWarning):
+                scores[~under_prior] = scores_under(0.0)[~under_prior]
         require_representable([scores], "The scores")
         return source.placement.result(_backend.adopt(scores, data.like))
 
 
-def _noise(cp: Any, norms: np.ndarray, data: Blocked) -> float:
-    """The noise level with which to score under a prior; 0 for none."""
+def _prior_use(
+    cp: Any, norms: np.ndarray, data: Blocked, mode: int
+) -> tuple[float, np.ndarray]:
+    """The noise level of the prior, 0 for none, and which samples score under it."""
     noise = noise_of(cp)
-    if noise is None and data.has_missing:
-        # Earlier releases did not record a prior, and incomplete samples need one.
-        return estimated_noise(cp, norms)
-    return noise or 0.0
+    if noise is None and data.has_missing and (noise := estimated_noise(cp, norms)):
+        # Earlier releases did not record a prior. Only incomplete samples need one.
+        (counts,) = data.binarized().sum_blocks(partial(_counts, mode), "count")
+        return noise, counts < data.size // data.shape[mode]
+    return noise or 0.0, np.ones(data.shape[mode], bool)
+
+
+def _counts(mode: int, block: Any, window: Window) -> Partials:
+    return [slice_counts(block, window, mode)]
 
 
 def _gaussian_prior(rows: np.ndarray, noise: float) -> tuple[np.ndarray, ...]:
@@ -223,4 +243,4 @@ def _vanished(norms: np.ndarray) -> np.ndarray:
 def _all_vanished(cp: Any, norms: np.ndarray, data: Blocked) -> bool:
     """Whether a fit explained nothing because its penalty shrank every component."""
     error = getattr(getattr(cp, "report", None), "relative_error", 0.0)
-    return error > 0.5 and norms.max() / data.scale < EXACT * math.sqrt(data.energy)
+    return error > 0.999 and norms.max() / data.scale < EXACT * math.sqrt(data.energy)

@@ -107,3 +107,11 @@ def test_samples_may_be_far_larger_than_the_fitted_ones():
     tensor = planted()[0]
     cp = randomized_parafac(tensor, 3, random_state=0)
     np.testing.assert_allclose(project(cp, 1e20 * tensor, 0), 1e20 * cp.factors[0])
+
+
+def test_a_huge_sample_leaves_the_others_their_scores_under_a_noisy_model():
+    tensor = planted(noise=1.0)[0]
+    cp = randomized_parafac(tensor, 3, n_starts=1, random_state=0)
+    before = project(cp, tensor, 0)
+    tensor[0] *= 1e20
+    np.testing.assert_allclose(project(cp, tensor, 0)[1:], before[1:])

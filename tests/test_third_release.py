@@ -3,12 +3,14 @@
 import pickle
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pytest
 from sklearn.base import clone
 
 import tensorly_rcp as rcp
-from tests.helpers import assert_same_factors, error
+from tests.helpers import assert_same_factors, error, host
+from tests.sparse.containers import as_sparse
 
 DATA = Path(__file__).parent / "data"
 
@@ -46,6 +48,38 @@ def test_samples_with_gaps_get_a_prior_also_after_saving_again(old, tmp_path):
 def test_complete_samples_score_as_before(old):
     plain = rcp.project(tuple(old["model"]), old["tensor"], 0)
     np.testing.assert_array_equal(rcp.project(old["model"], old["tensor"], 0), plain)
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_rcp.EmptySliceWarning")
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+@pytest.mark.parametrize("kind", ["mask", "weights", "list", "streamed"])
+def test_scores_do_not_depend_on_the_gaps_of_other_samples(old, kind, loss):
+    model = old["counts" if loss == "poisson" else "model"]
+    tensor = abs(old["tensor"])
+    mask = np.ones(tensor.shape, bool)
+    mask[0, 1:] = mask[1, 0, 0] = False
+    if kind == "weights":
+        mask = mask * np.random.default_rng(0).uniform(0.5, 2, mask.shape)
+
+    def scores(cp, rows):
+        given = as_sparse(mask[rows]) if kind == "list" else mask[rows]
+        data = da.asarray(tensor[rows]) if kind == "streamed" else tensor[rows]
+        return rcp.project(cp, data, 0, mask=given, loss=loss)
+
+    together = scores(model, slice(None))
+    plain = scores(tuple(model), slice(None))
+    np.testing.assert_allclose(together[2:], plain[2:], rtol=1e-12)
+    assert not np.allclose(together[0], plain[0], rtol=1e-3)
+    for row in range(3):
+        alone = scores(model, slice(row, row + 1))
+        np.testing.assert_allclose(together[row], alone[0], rtol=1e-3, atol=1e-3)
+
+
+def test_a_nan_moves_only_its_own_sample(old, backend):
+    scorer, tensor = old["scorer"], old["tensor"].copy()
+    before = host(scorer.transform(tensor))
+    tensor[0, 0, 0] = np.nan
+    np.testing.assert_allclose(host(scorer.transform(tensor))[1:], before[1:])
 
 
 def test_a_model_of_counts(old):
