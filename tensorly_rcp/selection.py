@@ -1,5 +1,6 @@
 """Choose a rank: fit several on one compression, or validate one by split halves."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Iterable
@@ -103,7 +104,7 @@ def rank_sweep(
     tensor : array-like, CompressedTensor or TuckerTensor
         The data, as for `randomized_parafac`.
     ranks : iterable of int
-        The ranks to fit. Go beyond the one that you expect.
+        The ranks to fit, at most 100,000 of them. Go beyond the one that you expect.
     n_starts : int or "auto"
         Starts per rank. "auto" screens as many as a default fit does, and compares the
         best three. With one, the similarity is always 1.
@@ -181,7 +182,13 @@ def _sweep(
 def _checked_ranks(ranks: Any) -> list[int]:
     if not isinstance(ranks, Iterable) or isinstance(ranks, str):
         raise TypeError(f"ranks is {ranks!r}; give several, such as range(1, 7).")
-    checked = sorted({check.count(rank, "each of ranks", 1) for rank in ranks})
+    listed = list(itertools.islice(ranks, check.MOST_FITS + 1))
+    if len(listed) > check.MOST_FITS:
+        raise ValueError(
+            f"ranks has too many items; give at most {check.MOST_FITS:,}, such as "
+            "range(1, 7)."
+        )
+    checked = sorted({check.count(rank, "each of ranks", 1) for rank in listed})
     if not checked:
         raise ValueError("ranks is empty; give several, such as range(1, 7).")
     return checked
@@ -225,7 +232,8 @@ def split_half(
     mode : int or str, default 0
         The mode of the samples, of which there must be at least four.
     n_splits : int, default 3
-        The number of random splits. Each takes two fits, and all samples take one more.
+        The number of random splits, at most 100,000. Each takes two fits, and all
+        samples take one more.
     **options
         Keywords of `randomized_parafac`, except a CP tensor as `init`, `fixed_modes`,
         `sparsity` and `return_errors`. A `mask` is split with the tensor. The same
@@ -246,7 +254,7 @@ def split_half(
     >>> halves.congruence.shape, bool(halves.congruence.min() > 0.95)
     ((3, 3), True)
     """
-    n_splits = check.count(n_splits, "n_splits", 1)
+    n_splits = check.count(n_splits, "n_splits", 1, check.MOST_FITS)
     given = read_keywords(["mode", "n_splits"], **options)
     _check_keywords(given, "split_half", "would keep the halves from being independent")
     source = open_source(tensor, given.mask, given.max_memory)

@@ -177,6 +177,7 @@ def test_awkward_labels_are_drawn_whole_and_as_text(kind):
         (lambda cp: plot.components(cp, groups={0: NAMES, 1: range(20)}), "26 diff"),
         (lambda cp: plot.components(cp, bars=["y"]), "bars has 'y'"),
         (lambda cp: plot.components(planted(rank=21)[1]), r"components=range\(20"),
+        (lambda cp: plot.factors(cp, components=range(10**12)), "from 0 to 0"),
         (plot.outliers, "slice_diagnostics"),
         (plot.split_half, "split_half"),
     ],

@@ -140,8 +140,8 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
         raise TypeError(f"callback is {callback!r}; give a function of (cp, error).")
     method = METHODS[check.choice(given.method, "method", list(METHODS))]
 
-    def count(name: str, least: int) -> int | None:
-        value = check.count_or_auto(getattr(given, name), name, least)
+    def count(name: str, least: int, most: float = math.inf) -> int | None:
+        value = check.count_or_auto(getattr(given, name), name, least, most)
         return method.defaults.get(name) if value is None else value
 
     options = Options(
@@ -157,7 +157,7 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
         ),
         init=check.choice(init, "init", INITS) if named else "given",
         start=None if named else _start(init, source, rank, fixed),
-        n_starts=count("n_starts", 1),
+        n_starts=count("n_starts", 1, check.MOST_FITS),
         n_iter_max=check.count(given.n_iter_max, "n_iter_max"),
         tol=_tolerance(given.tol),
         n_refine=count("n_refine", 0),

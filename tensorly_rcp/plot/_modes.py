@@ -130,7 +130,9 @@ def checked_names(names: Sequence[str] | None, labels: Labels) -> list[str]:
 def checked_components(components: Sequence[int] | None, rank: int) -> list[int]:
     if components is None:
         return list(range(rank))
-    listed = np.ravel(components).tolist()
+    # One item more than the rank shows that a range is too long.
+    some = components[: rank + 1] if isinstance(components, range) else components
+    listed = np.ravel(some).tolist()
     shown = [check.count(index, "each of components") for index in listed]
     if not shown or max(shown) >= rank:
         raise ValueError(f"components is {components!r}; choose from 0 to {rank - 1}.")

@@ -6,7 +6,7 @@ import scipy.sparse
 import tensorly as tl
 from tensorly.cp_tensor import validate_cp_rank
 
-from tensorly_rcp import compress, randomized_parafac
+from tensorly_rcp import compress, randomized_parafac, rank_sweep, split_half
 from tensorly_rcp._input.arguments import checks as check
 from tests.helpers import RANK, SHAPE, CountingSource, planted
 
@@ -108,3 +108,20 @@ def test_a_fractional_rank_is_tensorlys_and_does_not_overflow():
     for fraction in ("same", 1.0, 0.5, 0.37, 0.1):
         assert check.rank(fraction, (9, 8, 7)) == validate_cp_rank((9, 8, 7), fraction)
     assert check.rank(4e-14, (100_000,) * 4) == 10
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("n_starts", lambda x, n: randomized_parafac(x, 1, n_starts=n)),
+        ("n_starts", lambda x, n: rank_sweep(x, [1], n_starts=n)),
+        ("n_splits", lambda x, n: split_half(x, 1, n_splits=n)),
+        ("ranks", lambda x, n: rank_sweep(x, range(1, n + 1))),
+        ("ranks", lambda x, n: rank_sweep(x, (1 for _ in range(n)))),
+    ],
+)
+def test_an_absurd_number_of_fits_is_refused_before_the_data_is_read(name, call):
+    # Without the limit, reading the data fails, and so the fits do not start either.
+    unreadable = CountingSource(np.ones((4, 3, 2)), fails_at=(0, 0, 0))
+    with pytest.raises(ValueError, match=f"{name} .* at most 100,000"):
+        call(unreadable, 100_001)

@@ -11,6 +11,10 @@ from ..._backend import to_host
 from ..._model.modes import mode_index
 from ..._operands.loading import working_dtype
 
+#: The most starts, splits or ranks in one call. Each takes a fit, so more can only be a
+#: mistake, and merely listing them could use up the memory.
+MOST_FITS = 100_000
+
 
 def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
@@ -26,20 +30,24 @@ def _is_sequence(value: object) -> bool:
     return isinstance(value, Sequence | set | frozenset) and not isinstance(value, str)
 
 
-def count(value: Any, name: str, least: int = 0) -> int:
+def count(value: Any, name: str, least: int = 0, most: float = math.inf) -> int:
     message = f"{name} is {value!r}; give an integer of at least {least}."
     if not _is_integer(value):
         raise TypeError(message)
     if value < least:
         raise ValueError(message)
+    if value > most:
+        raise ValueError(f"{name} is {value!r}; give at most {most:,}.")
     return int(value)
 
 
-def count_or_auto(value: Any, name: str, least: int = 0) -> int | None:
+def count_or_auto(
+    value: Any, name: str, least: int = 0, most: float = math.inf
+) -> int | None:
     """A count, or None for "auto"."""
     if isinstance(value, str) and not is_auto(value):
         raise ValueError(f'{name} is {value!r}; give an integer or "auto".')
-    return None if is_auto(value) else count(value, name, least)
+    return None if is_auto(value) else count(value, name, least, most)
 
 
 def amount(value: Any, name: str) -> float:
