@@ -7,7 +7,7 @@ import importlib
 import inspect
 import sys
 from collections.abc import Collection
-from dataclasses import dataclass, fields, make_dataclass
+from dataclasses import InitVar, dataclass, fields, make_dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -29,6 +29,7 @@ _SIGNATURE = inspect.signature(randomized_parafac).parameters
 # These keywords are not fields, since a subclass written for an earlier release may use
 # their names for its own attributes or methods. Every new keyword belongs here.
 _LATER = {"loss", "sparsity", "denoise", *TABLE} - {"non_negative"}
+_FIELDS = "__dataclass_fields__"
 _Fields: Any = make_dataclass(
     "_Fields",
     [(n, _SIGNATURE[n].annotation, KEYWORDS[n]) for n in KEYWORDS if n not in _LATER],
@@ -36,6 +37,32 @@ _Fields: Any = make_dataclass(
     repr=False,
     kw_only=True,
 )
+
+
+# `dataclasses.replace` hands an InitVar to the constructor, and `fields` leaves it out.
+_CARRIED = vars(make_dataclass("_", [("_carried", InitVar, None)]))[_FIELDS]
+
+
+class _Params(dict[str, Any]):
+    """Parameters that give the default of a later keyword without listing it.
+
+    Programs of some releases unpack them beside ``loss=...``, and those of others look
+    that keyword up.
+    """
+
+    def __missing__(self, name: str) -> Any:
+        if name not in _LATER:
+            raise KeyError(name)
+        return KEYWORDS[name]
+
+    def get(self, name: str, *default: Any) -> Any:  # type: ignore[override]
+        return super().get(name, *default or self._default(name))
+
+    def pop(self, name: str, *default: Any) -> Any:  # type: ignore[override]
+        return super().pop(name, *default or self._default(name))
+
+    def _default(self, name: str) -> tuple[Any, ...]:
+        return (KEYWORDS[name],) if name in _LATER else ()
 
 
 @dataclass(init=False, eq=False, repr=False)
@@ -50,12 +77,30 @@ class _Estimator(_Fields):
     _theirs = tuple[str, ...]()
 
     def __init__(self, rank: int | float | str, **options: Any) -> None:
+        options = options.pop("_carried", {}) | options
+        if options.get("mask") is None:
+            # `dataclasses.replace` passes this field even to a class that has no mask.
+            options.pop("mask", None)
         self._check_names(options)
         super().__init__()
-        if type(self).__module__ == __name__:
-            # Only a subclass can have other uses for these names.
-            options = {n: KEYWORDS[n] for n in KEYWORDS if n in _LATER} | options
         self._store(options | {"rank": rank}, self._names)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in _LATER and _is_ours(self):
+            return vars(self).get(name, KEYWORDS[name])
+        value = super().__getattribute__(name)
+        return value | _CARRIED if name == _FIELDS and self._theirs else value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _LATER and _is_ours(self):
+            self._store({name: value}, ())
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def _carried(self) -> dict[str, Any]:
+        """The keywords that are not fields, which `dataclasses.replace` must copy."""
+        return {name: getattr(self, name) for name in self._theirs}
 
     def _check_names(self, names: Collection[str], known: Collection[str] = ()) -> None:
         keywords.check_names(names, [*self._names, *_LATER, *known])
@@ -67,18 +112,18 @@ class _Estimator(_Fields):
 
     def _fit_params(self) -> dict[str, Any]:
         """The arguments of the fit, without those that a subclass adds."""
-        return {name: getattr(self, name) for name in (*self._names, *self._theirs)}
+        return {name: getattr(self, name) for name in self._names} | self._carried
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments, by name.
 
-        TensorLy's own keywords are listed only once they have been given, to the
-        constructor or to `set_params`. In a subclass, or a pickle of an earlier
-        release, so are `loss`, `sparsity`, `denoise` and the constraints other than
-        `non_negative`.
+        `loss`, `sparsity`, `denoise`, the constraints other than `non_negative`, and
+        TensorLy's own keywords are listed only once they have been set. Until then,
+        ``get_params()["loss"]`` and the like give the default.
         """
         names = (*_constructor_names(type(self)), *self._theirs)
-        return {name: getattr(self, name) for name in names if hasattr(self, name)}
+        params = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        return _Params(params) if _is_ours(self) else params
 
     def set_params(self, **params: Any) -> Self:
         """Change arguments of the constructor, and return this estimator."""
@@ -114,6 +159,11 @@ class _Estimator(_Fields):
             _, rank, others = inspect.signature(cls.__init__).parameters.values()
             ours = [_SIGNATURE[n] for n in KEYWORDS if n in (*cls._names, *_LATER)]
             cls.__signature__ = inspect.Signature([rank, *ours, others])
+
+
+def _is_ours(estimator: _Estimator) -> bool:
+    """Whether the later keywords are its attributes. A subclass may have other uses."""
+    return type(estimator).__module__ == __name__
 
 
 def _constructor_names(cls: type[_Estimator]) -> list[str]:

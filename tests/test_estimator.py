@@ -60,11 +60,17 @@ def test_the_estimator_has_the_functions_defaults():
     parameters = inspect.signature(randomized_parafac).parameters
     defaults = {name: p.default for name, p in parameters.items()} | {"rank": 3}
     del defaults["tensor"], defaults["return_errors"], defaults["tensorly_keywords"]
-    assert clone(RandomizedParafac(3)).get_params() == defaults
     assert [*inspect.signature(RandomizedParafac).parameters] == [*defaults, "options"]
     assert RandomizedParafac(**defaults).get_params() == defaults
-    del defaults["mask"]
-    assert clone(ParafacScores(3)).get_params() == defaults
+    for estimator in map(clone, (RandomizedParafac(3), ParafacScores(3))):
+        params = estimator.get_params()
+        for name, default in defaults.items():
+            assert getattr(estimator, name) == params[name] == default
+            assert params.get(name) == params.pop(name) == default
+        assert not params and params.get("loss", "mine") == "mine"
+        with pytest.raises(KeyError):
+            params["los"]
+        defaults.pop("mask", None)
 
 
 @pytest.mark.parametrize("kind", [RandomizedParafac, ParafacScores])
@@ -82,6 +88,41 @@ def test_scikit_learns_protocol(kind):
 def test_the_estimator_is_a_dataclass():
     estimator = dataclasses.replace(RandomizedParafac(2, method="bcd"), rank=3)
     assert (estimator.rank, estimator.method) == (3, "bcd")
+
+
+@pytest.mark.parametrize("kind", [RandomizedParafac, ParafacScores])
+def test_later_keywords_are_listed_only_once_set(kind):
+    class WithMethod(kind):
+        def loss(self):
+            return "mine"
+
+    params = clone(kind(2, n_starts=1, n_iter_max=2)).get_params()
+    assert randomized_parafac(SMALL, **params, loss="robust").report.loss == "robust"
+    assert WithMethod(**params).fit(SMALL).loss() == "mine"
+    assert "loss" in kind(2, loss="squared").get_params()
+
+
+@pytest.mark.parametrize("kind", [RandomizedParafac, ParafacScores])
+def test_a_later_keyword_can_be_assigned(kind):
+    estimator = kind(2, n_starts=1, n_iter_max=2)
+    estimator.loss = "robust"
+    for twin in (clone(estimator), pickle.loads(pickle.dumps(estimator)), estimator):
+        assert twin.fit(SMALL).decomposition_.report.loss == twin.loss == "robust"
+
+
+def test_replace_keeps_a_loss_and_a_constraint():
+    class Robust(RandomizedParafac):
+        def __init__(self, rank, **options):
+            super().__init__(rank, loss="robust", **options)
+
+    given = {"smoothness": {1: 0.1}, "nn_modes": [0]}
+    for estimator in (RandomizedParafac(2, loss="robust", **given), Robust(2, **given)):
+        twin = dataclasses.replace(estimator, rank=3, smoothness={2: 1})
+        changes = {"rank": 3, "smoothness": {2: 1}}
+        assert twin.get_params() == estimator.get_params() | changes
+        assert dataclasses.fields(twin) == dataclasses.fields(RandomizedParafac)
+    scorer = ParafacScores(2, loss="poisson")
+    assert dataclasses.replace(scorer, rank=3).loss == "poisson"
 
 
 def test_scores_are_least_squares_and_invert(backend):
