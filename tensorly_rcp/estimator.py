@@ -196,6 +196,8 @@ class RandomizedParafac(_Estimator):
         The fitted model; with `sparsity`, a pair of it and the sparse part.
     errors_ : list of float
         The relative error after each iteration.
+    n_features_in_ : int
+        The length of mode 1, which is what scikit-learn counts as features.
 
     Examples
     --------
@@ -208,8 +210,11 @@ class RandomizedParafac(_Estimator):
     def fit_transform(self, tensor: Any, y: None = None) -> RandomizedCPTensor:
         """Decompose `tensor` and return the model. `y` is ignored."""
         self.decomposition_, self.errors_ = randomized_parafac(
-            tensor, **self._fit_params(), return_errors=True
+            _as_scikit_learn_reads(tensor), **self._fit_params(), return_errors=True
         )
+        fitted = self.decomposition_
+        model = fitted if isinstance(fitted, RandomizedCPTensor) else fitted[0]
+        self.n_features_in_ = model.shape[1]
         return self.decomposition_
 
     def fit(self, tensor: Any, y: None = None) -> Self:
@@ -257,7 +262,7 @@ class ParafacScores(_Estimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose `X` and return this estimator. `y` is ignored."""
-        params = self._fit_params()
+        X, params = _as_scikit_learn_reads(X), self._fit_params()
         rank, given = params.pop("rank"), read_keywords([], **params)
         # Scores have no place for a sparse part, so `sparsity` only sets the loss.
         given.mask, given.sparsity = not_nan(X), None
@@ -290,6 +295,7 @@ class ParafacScores(_Estimator):
 
         They have the `loss` of the fit, and with `l2_reg` its penalty.
         """
+        X = _as_scikit_learn_reads(X)
         model, mask, columns = self._model(), not_nan(X), _column_names(X)
         if columns and self._columns and columns != self._columns:
             raise ValueError(
@@ -374,6 +380,23 @@ class ParafacScores(_Estimator):
         if kind == "pandas" and isinstance(samples, library.DataFrame):
             frame.index = samples.index
         return frame
+
+
+def _as_scikit_learn_reads(samples: Any) -> Any:
+    """Take an array of objects for numbers, and refuse no features in its words."""
+    if not isinstance(samples, np.ndarray):
+        return samples
+    if samples.ndim > 1 and not samples.shape[1]:
+        raise ValueError(
+            f"The data is empty: it has 0 feature(s) (shape={samples.shape}) while a "
+            "minimum of 1 is required. Every mode needs an entry."
+        )
+    if samples.dtype != object:
+        return samples
+    try:
+        return samples.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"The data must hold numbers: {error}.") from None
 
 
 def _column_names(samples: Any) -> list[str]:

@@ -239,23 +239,42 @@ def test_a_frames_columns_must_be_those_of_the_fit():
     assert not hasattr(scorer.fit(frame.values), "feature_names_in_")
 
 
-UNMET_CHECKS = {
+EXPECTED_FAILURES = {
     "check_complex_data": "Complex data is fitted, where the check wants a refusal.",
-    "check_dtype_object": "An array of objects is refused, as by every function here.",
-    "check_estimators_empty_data_messages": "Empty data is refused in other words.",
     "check_do_not_raise_errors_in_init_or_set_params": (
         "It takes **options for a keyword, and unknown keywords are refused at once."
     ),
 }
+NOT_A_TRANSFORMER = {
+    "check_pipeline_consistency": "As in TensorLy, fit_transform returns a CP tensor."
+}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_scikit_learns_own_checks():
-    results = check_estimator(
-        ParafacScores(1, n_starts=1, random_state=0),
-        expected_failed_checks=UNMET_CHECKS,
-    )
+@pytest.mark.parametrize(
+    ("kind", "expected"),
+    [
+        (ParafacScores, EXPECTED_FAILURES),
+        (RandomizedParafac, EXPECTED_FAILURES | NOT_A_TRANSFORMER),
+    ],
+)
+def test_scikit_learns_own_checks(kind, expected):
+    estimator = kind(1, n_starts=1, random_state=0)
+    results = check_estimator(estimator, expected_failed_checks=expected)
     assert sum(result["status"] == "passed" for result in results) > 30
+
+
+def test_objects_are_read_as_numbers():
+    scorer = ParafacScores(2, n_starts=1, random_state=0)
+    expected = scorer.fit_transform(GAPPY)
+    np.testing.assert_array_equal(scorer.fit_transform(GAPPY.astype(object)), expected)
+    with pytest.raises(TypeError, match="must hold numbers"):
+        scorer.fit(np.full((3, 2), "text", object))
+
+
+def test_features_are_counted_beside_a_sparse_part():
+    estimator = RandomizedParafac(1, sparsity=2, n_starts=1, n_iter_max=1)
+    assert estimator.fit(SMALL).n_features_in_ == SMALL.shape[1]
 
 
 class Shifted(ParafacScores):
