@@ -8,7 +8,7 @@ import inspect
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
@@ -46,6 +46,7 @@ from ._operands.dense.tensor import Dense
 if TYPE_CHECKING:
     from xarray import Dataset
 
+EmptySlices = tuple[tuple[int, int, tuple[int, ...]], ...]
 Class = TypeVar("Class", bound=type)
 
 
@@ -110,7 +111,7 @@ class Report:
     relative_error: float
     compression_error: float
     core_shape: tuple[int, ...]
-    errors: tuple[float, ...] = field(repr=False)
+    errors: tuple[float, ...]
     n_iter: int
     converged: bool
     stop_reason: str
@@ -123,14 +124,12 @@ class Report:
     n_starts: int = 1
     factors_converged: bool = False
     #: For each mode with slices that had no observed entry: the mode, its length, and
-    #: the indices of those slices.
-    _empty_slices: tuple[tuple[int, int, tuple[int, ...]], ...] = field(
-        default=(), repr=False
-    )
+    #: the indices of those slices. `replace` copies an InitVar, and `asdict` omits it.
+    _empty_slices: InitVar[EmptySlices] = ()
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _empty_slices: EmptySlices) -> None:
         # A file gives lists.
-        empty = tuple((mode, n, tuple(rows)) for mode, n, rows in self._empty_slices)
+        empty = tuple((mode, n, tuple(rows)) for mode, n, rows in _empty_slices)
         object.__setattr__(self, "_empty_slices", empty)
 
     @property
@@ -138,6 +137,7 @@ class Report:
         """``1 − relative_error²``: the fraction of the sum of squares explained."""
         return 1 - self.relative_error * self.relative_error
 
+    @summary.or_else(repr)
     def __str__(self) -> str:
         return summary.of_report(self)
 
@@ -175,8 +175,9 @@ class RandomizedCPTensor(CPTensor):
         self.__dict__.update(state)
         self._complete_report()
 
+    @summary.or_else(repr)
     def __str__(self) -> str:
-        return summary.of_model(self) if isinstance(self.report, Report) else repr(self)
+        return summary.of_model(self)
 
     def _complete_report(self) -> None:
         """Files and pickles of the first release lack the cancellation."""
@@ -326,10 +327,14 @@ def labelled(
     return cp
 
 
+def empty_slices(report: Any) -> EmptySlices:
+    return getattr(report, "_empty_slices", ())
+
+
 def observed_rows(cp: Any) -> list[np.ndarray]:
     """Per mode of any CP tensor, False for each row whose slice was unobserved."""
     observed = [np.ones(len(factor), bool) for factor in cp[1]]
-    for mode, length, rows in getattr(getattr(cp, "report", 0), "_empty_slices", ()):
+    for mode, length, rows in empty_slices(getattr(cp, "report", None)):
         # A `CPTensor` is mutable, so this factor may since have been replaced.
         if mode < len(observed) and len(observed[mode]) == length:
             observed[mode][list(rows)] = False
@@ -392,6 +397,7 @@ class CompressedTensor:
             ]
             return TuckerTensor((core, [adopt(factor, core) for factor in factors]))
 
+    @summary.or_else(object.__repr__)
     def __repr__(self) -> str:
         return (
             f"CompressedTensor(shape={self.shape}, "
@@ -436,6 +442,7 @@ class SliceDiagnostics:
     leverage: np.ndarray
     _label: Label = Label("one mode", None, {})  # noqa: RUF009
 
+    @summary.or_else(object.__repr__)
     def __repr__(self) -> str:
         return summary.of_slices(self.residual, self.leverage, self._label)
 
@@ -474,6 +481,7 @@ class SplitHalf:
     model: RandomizedCPTensor
     mode: int
 
+    @summary.or_else(object.__repr__)
     def __repr__(self) -> str:
         labels = labels_of(self.model) or unnamed(len(self.model.factors))
         return summary.of_halves(self.congruence, labels[self.mode])

@@ -4,7 +4,7 @@ import itertools
 import math
 import statistics
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from ._input.arguments import checks as check
 from ._input.source import Source, open_source
 from ._input.subset import subset
 from ._model.modes import mode_index
-from ._model.summary import percent, table
+from ._model.summary import or_else, percent, table
 from ._rank import diagnostics, halves, validation
 from ._rank.suggestion import Evidence, suggest_rank
 from ._warnings import EmptySliceWarning, silenced
@@ -58,14 +58,20 @@ class RankSweep:
     suggested_rank: int
     # Defaults on the class also serve older pickles.
     held_out_errors: dict[int, float] | None = None
-    _reason: str = ""
+    _reason: InitVar[str] = ""
 
+    def __post_init__(self, _reason: str) -> None:
+        object.__setattr__(self, "_reason", _reason)
+
+    @or_else(object.__repr__)
     def __repr__(self) -> str:
         ranks = list(self.errors)
-        explained = [self.models[rank].report.explained_variance for rank in ranks]
+        # A caller may have dropped models, to save their memory.
+        reports = [getattr((self.models or {}).get(r), "report", None) for r in ranks]
+        explained = [percent(r.explained_variance) if r else "" for r in reports]
         columns = {
             "rank": list(map(str, ranks)),
-            "explained": list(map(percent, explained)),
+            "explained": explained,
             "error": [f"{error:#.5g}" for error in self.errors.values()],
             "held-out error": [
                 f"{error:#.5g}" for error in (self.held_out_errors or {}).values()
@@ -77,10 +83,12 @@ class RankSweep:
             ],
             "similarity": [f"{value:.3f}" for value in self.similarity.values()],
         }
-        header, *rows = table({title: own for title, own in columns.items() if own})
+        header, *rows = table(
+            {title: own for title, own in columns.items() if any(own)}
+        )
         rows[ranks.index(self.suggested_rank)] += "  <- suggested"
-        if self._reason:
-            rows.append(f"Rank {self.suggested_rank} is suggested: {self._reason}.")
+        if reason := vars(self).get("_reason"):
+            rows.append(f"Rank {self.suggested_rank} is suggested: {reason}.")
         return "\n".join([header, *rows])
 
 

@@ -12,7 +12,7 @@ from ._files.writing import replacing
 from ._input.arguments import checks as check
 from ._model.labels import labels_of
 from ._model.noise_level import noise_of, with_noise
-from .result import RandomizedCPTensor, Report, labelled
+from .result import RandomizedCPTensor, Report, empty_slices, labelled
 
 
 def save_cp(path: str | os.PathLike[str], cp: Any) -> None:
@@ -44,8 +44,7 @@ def save_cp(path: str | os.PathLike[str], cp: Any) -> None:
     """
     path = _checked_path(path)
     weights, factors = check.model(cp, "cp")
-    ours = isinstance(cp, RandomizedCPTensor)
-    report = dataclasses.asdict(cp.report) if ours else None
+    report = _fields(cp.report) if isinstance(cp, RandomizedCPTensor) else None
     contents = file_format.Contents(
         weights, factors, report, labels_of(cp), noise_of(cp)
     )
@@ -106,6 +105,10 @@ def _read(file: BinaryIO, name: str) -> CPTensor:
     if report is None:
         return CPTensor(model)
     return with_noise(labelled(RandomizedCPTensor(model, report), labels), noise)
+
+
+def _fields(report: Report) -> dict[str, Any]:
+    return dataclasses.asdict(report) | {"_empty_slices": empty_slices(report)}
 
 
 def _report(fields: dict[str, Any]) -> Report:

@@ -1,7 +1,8 @@
 """The printed summaries of a model, its report and its diagnostics."""
 
+import functools
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,32 @@ _AGREEMENT = 0.95
 _MOST_FRACTIONS, _MOST_SLICES = 10, 3
 
 
+Printer = Callable[[Any], str]
+
+
+def or_else(plain: Printer) -> Callable[[Printer], Printer]:
+    """Have a summary give way to a `plain` text, since printing must never raise.
+
+    Callers edit results, and under a JAX transformation arrays have no values.
+    """
+
+    def decorate(summarize: Printer) -> Printer:
+        @functools.wraps(summarize)
+        def printer(result: Any) -> str:
+            try:
+                with np.errstate(all="ignore"):
+                    return summarize(result)
+            except Exception:
+                return plain(result)
+
+        return printer
+
+    return decorate
+
+
 def of_model(cp: Any) -> str:
+    if any(factor.shape[1:] != cp.weights.shape for factor in cp.factors):
+        raise ValueError("The factors and the weights differ in rank.")
     modes = [str(len(factor)) for factor in cp.factors]
     if labels := labels_of(cp):
         modes = [f"{label.name}: {length}" for label, length in zip(labels, modes)]

@@ -1,6 +1,6 @@
 """What printing a model or a report says."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -65,4 +65,62 @@ def test_three_components_can_cancel_with_no_degenerate_pair():
 def test_it_stays_short_at_any_rank_and_size(size):
     text = printed([size * np.eye(200)] * 3)
     assert f"{95.0 if size else 0.0}% in 190 more" in text and "nan" not in text
-    assert max(len(text), len(str(REPORT)), len(repr(REPORT))) < 330
+    assert max(len(text), len(str(REPORT))) < 330
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+def test_a_model_prints_after_columns_are_dropped(columns):
+    cp = rcp.RandomizedCPTensor(planted()[1], REPORT)
+    cp.factors = [factor[:, :columns] for factor in cp.factors]
+    assert str(cp) == repr(cp)
+    cp.weights = cp.weights[:columns]
+    assert f"CP model of rank {columns}" in str(cp)
+    cp.weights = None
+    assert str(cp) == repr(cp)
+
+
+def test_a_model_prints_under_jaxs_jit():
+    jax = pytest.importorskip("jax")
+    cp, texts = rcp.RandomizedCPTensor(planted()[1], REPORT), []
+
+    def show(factors):
+        cp.factors = factors
+        texts.append(str(cp))
+
+    jax.jit(show)(cp.factors)
+    assert "rank-3" in texts[0]
+
+
+@pytest.mark.parametrize("models", [{}, None, {1: planted()[1]}], ids=type)
+def test_a_sweep_prints_without_its_models(models):
+    values = {1: 0.5, 2: 0.25}
+    lines = repr(rcp.RankSweep(models, values, values, values, 2)).splitlines()
+    assert lines[0].split()[:2] == ["rank", "error"]
+    assert lines[2].split()[:2] == ["2", "0.25000"] and "suggested" in lines[2]
+
+
+@pytest.mark.parametrize(
+    "result",
+    [
+        replace(REPORT, seconds=None),
+        rcp.RankSweep({}, {1: 0.5}, {}, {}, 2),
+        rcp.SliceDiagnostics(np.ones(2), None),
+        rcp.SplitHalf(np.ones((1, 2)), [], [], None, 0),
+        rcp.CompressedTensor(None, [], (2, 2), 0.0),
+    ],
+    ids=lambda result: type(result).__name__,
+)
+def test_an_edited_result_still_prints(result):
+    assert type(result).__name__ in str(result)
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_rcp.EmptySliceWarning")
+@pytest.mark.parametrize("loss", ["squared", "robust", "poisson"])
+def test_a_report_is_plain_data(loss):
+    tensor = planted((6, 5, 4), positive=True)[0]
+    options = {"mask": np.arange(4) > 0, "n_starts": 1, "n_iter_max": 3, "loss": loss}
+    sweep = rcp.rank_sweep(tensor, [1], **options)
+    report = sweep.models[1].report
+    assert eval(repr(report), {"Report": rcp.Report}) == report
+    assert not [name for name in asdict(report) | asdict(sweep) if name[0] == "_"]
+    assert repr(replace(sweep)) == repr(sweep)
