@@ -17,10 +17,10 @@ from ._input.source import Source, open_source
 from ._linalg import Factors, constant
 from ._model.labels import labels_of
 from ._model.modes import mode_index
-from ._model.noise_level import estimated_noise, noise_of
+from ._model.noise_level import estimated_noise, noise_of, typical_weight_of
 from ._operands.blocks import Blocked, Partials, Window
 from ._operands.equations import normal_equations
-from ._operands.observed.mask_stats import slice_counts
+from ._operands.observed.mask_stats import mask_statistics, slice_counts
 from ._solvers import als
 from ._solvers.constraints import NonNegative
 from ._solvers.loop import EXACT
@@ -162,7 +162,16 @@ def _prior_use(
         # Earlier releases did not record a prior. Only incomplete samples need one.
         (counts,) = data.binarized().sum_blocks(partial(_counts, mode), "count")
         return noise, counts < data.size // data.shape[mode]
+    if noise and typical_weight_of(cp) != 1 and not _has_weights(data):
+        # Entries without weights are taken to be as precise as the fitted ones.
+        noise /= math.sqrt(typical_weight_of(cp))
     return noise or 0.0, np.ones(data.shape[mode], bool)
+
+
+def _has_weights(data: Blocked) -> bool:
+    """Whether its mask holds anything other than zeros and ones."""
+    stats = mask_statistics(data, checked=True) if data.has_missing else None
+    return bool(stats and (stats.typical != 1 or stats.mean_weight != stats.present))
 
 
 def _counts(mode: int, block: Any, window: Window) -> Partials:

@@ -11,7 +11,7 @@ from ._files import format as file_format
 from ._files.writing import replacing
 from ._input.arguments import checks as check
 from ._model.labels import labels_of
-from ._model.noise_level import noise_of, with_noise
+from ._model.noise_level import noise_of, typical_weight_of, with_noise
 from .result import RandomizedCPTensor, Report, empty_slices, labelled
 
 
@@ -46,7 +46,7 @@ def save_cp(path: str | os.PathLike[str], cp: Any) -> None:
     weights, factors = check.model(cp, "cp")
     report = _fields(cp.report) if isinstance(cp, RandomizedCPTensor) else None
     contents = file_format.Contents(
-        weights, factors, report, labels_of(cp), noise_of(cp)
+        weights, factors, report, labels_of(cp), noise_of(cp), typical_weight_of(cp)
     )
     with replacing(path) as file, _backend.use("numpy"):
         file_format.write(file, contents)
@@ -97,14 +97,16 @@ def _checked_path(path: Any) -> str:
 
 
 def _read(file: BinaryIO, name: str) -> CPTensor:
-    weights, factors, fields, labels, noise = file_format.read(file, name)
+    weights, factors, fields, labels, noise, typical = file_format.read(file, name)
     with file_format.damage_in(name):
         check.model((weights, factors), "the model")
         report = None if fields is None else _report(fields)
     model = (_backend.adopt(weights), [_backend.adopt(factor) for factor in factors])
     if report is None:
         return CPTensor(model)
-    return with_noise(labelled(RandomizedCPTensor(model, report), labels), noise)
+    return with_noise(
+        labelled(RandomizedCPTensor(model, report), labels), noise, typical
+    )
 
 
 def _fields(report: Report) -> dict[str, Any]:

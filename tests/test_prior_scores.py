@@ -134,3 +134,15 @@ def test_the_transformer_fills_gaps_within_the_range_of_the_data():
     scorer = rcp.ParafacScores(RANK, n_starts=1, random_state=0)
     filled = scorer.inverse_transform(scorer.fit_transform(samples))
     assert abs(filled).max() < 1.2 * abs(TENSOR).max()
+
+
+@pytest.mark.parametrize("kind", [None, bool, float])
+def test_data_without_weights_is_as_precise_as_the_fitted_data(kind, tmp_path):
+    tensor = 0.01 * planted(noise=0.1)[0]
+    weights = np.full(tensor.shape, 1 / 0.001**2)
+    rcp.save_cp(tmp_path / "model", randomized_parafac(tensor, 3, mask=weights))
+    cp = rcp.load_cp(tmp_path / "model")
+    fitted = cp.factors[0]
+    for mask in weights, kind and random_mask(hidden=0.01).astype(kind):
+        scores = project(cp, tensor, 0, mask=mask)
+        assert np.linalg.norm(scores - fitted) < 0.02 * np.linalg.norm(fitted)

@@ -198,7 +198,7 @@ def test_a_header_that_declares_more_than_there_is(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"version": 5}, "version 5, newer"),
+        ({"version": 6}, "version 6, newer"),
         ({"noise": -1.0}, "damaged"),
         ({"noise": np.nan}, "damaged"),
         ({"noise": "loud"}, "damaged"),

@@ -13,7 +13,7 @@ from .archive import Archive, looks_like_archive
 from .text import labels_from_text, labels_to_text
 
 _FORMAT = "tensorly_rcp.cp"
-_VERSION = 4
+_VERSION = 5
 
 
 class Contents(NamedTuple):
@@ -24,10 +24,11 @@ class Contents(NamedTuple):
     labels: Labels | None
     #: The noise's standard deviation, as `noise_of` returns it.
     noise: float | None
+    typical_weight: float = 1.0
 
 
 def write(file: BinaryIO, contents: Contents) -> None:
-    weights, factors, report, labels, noise = contents
+    weights, factors, report, labels, noise, typical_weight = contents
     members: dict[str, Any] = {"format": _FORMAT, "version": _VERSION}
     members |= {"order": len(factors), "weights": _storable(weights)}
     members |= {f"factor_{mode}": _storable(f) for mode, f in enumerate(factors)}
@@ -36,7 +37,7 @@ def write(file: BinaryIO, contents: Contents) -> None:
     if labels is not None:
         members["labels"] = labels_to_text(labels).encode("ascii")
     if noise is not None:
-        members["noise"] = float(noise)
+        members |= {"noise": float(noise), "typical_weight": float(typical_weight)}
     np.savez(file, **members)
 
 
@@ -90,7 +91,11 @@ def _contents(archive: Archive) -> Contents:
     noise = _scalar(archive, "noise") if "noise" in archive else None
     if noise is not None and not (type(noise) is float and 0 <= noise < math.inf):
         raise ValueError("noise is not a standard deviation")
-    return Contents(_numbers(archive, "weights"), factors, report, labels, noise)
+    typical = _scalar(archive, "typical_weight") if "typical_weight" in archive else 1.0
+    if not (type(typical) is float and 0 < typical < math.inf):
+        raise ValueError("typical_weight is not a positive number")
+    weights = _numbers(archive, "weights")
+    return Contents(weights, factors, report, labels, noise, typical)
 
 
 def _scalar(archive: Archive, member: str) -> Any:

@@ -19,6 +19,7 @@ from .._model.noise_level import with_noise
 from .._operands.observed.mask_stats import mask_statistics
 from .._progress import Stopwatch
 from .._solvers.constraints import TABLE
+from ..result import RandomizedCPTensor
 from .assembly import to_callers_device
 from .losses import LOSSES, Fitted, loss_named
 from .options import Keywords, Options, check_missing, check_options
@@ -57,20 +58,21 @@ def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitt
             options, callback=lambda cp, e: callback(to_callers_device(cp, source), e)
         )
     for fitted in LOSSES[options.loss].fit(data, options, ranks, clock):
-        to_callers_device(with_noise(fitted.model, fitted.noise), source)
-        yield _with_empty_slices(fitted, options)
+        to_callers_device(_with_mask_facts(fitted, options), source)
+        yield fitted
 
 
-def _with_empty_slices(fitted: Fitted, options: Options) -> Fitted:
-    """Record the slices with no observed entry, whose factor rows are not estimates."""
-    if fitted.data.has_missing:
-        strategy, model = fitted.strategy, fitted.model
-        known = strategy.mask_stats if isinstance(strategy, Incomplete) else None
-        mask_stats = known or mask_statistics(fitted.data, checked=True)
-        empty = tuple(
-            (mode, len(observed), tuple(np.flatnonzero(~observed).tolist()))
-            for mode, observed in mask_stats.slices.items()
-            if mode in options.free_modes
-        )
-        model.report = replace(model.report, _empty_slices=empty)
-    return fitted
+def _with_mask_facts(fitted: Fitted, options: Options) -> RandomizedCPTensor:
+    """Record the noise level, and the slices whose factor rows are not estimates."""
+    strategy, model = fitted.strategy, fitted.model
+    if not fitted.data.has_missing:
+        return with_noise(model, fitted.noise)
+    known = strategy.mask_stats if isinstance(strategy, Incomplete) else None
+    mask_stats = known or mask_statistics(fitted.data, checked=True)
+    empty = tuple(
+        (mode, len(observed), tuple(np.flatnonzero(~observed).tolist()))
+        for mode, observed in mask_stats.slices.items()
+        if mode in options.free_modes
+    )
+    model.report = replace(model.report, _empty_slices=empty)
+    return with_noise(model, fitted.noise, mask_stats.typical)
