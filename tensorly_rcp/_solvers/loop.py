@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import Array
 from .._linalg import TINY, Factors
+from . import stabilizer
 
 #: A relative error below this is an exact fit.
 EXACT = 1e-12
@@ -51,9 +52,13 @@ class Iterate(NamedTuple):
     #: Whether the gains of its run have become too small for single precision.
     needs_double: bool = False
 
+    @property
+    def misfit(self) -> float:
+        """The objective without the stabilizer."""
+        return self.penalized if self.free_energy is None else self.free_energy
+
     def objective(self, strength: float = 0.0) -> float:
-        misfit = self.penalized if self.free_energy is None else self.free_energy
-        return misfit + strength * self.regularizer
+        return stabilizer.objective(self.misfit, strength * self.regularizer)
 
 
 class Schedule(NamedTuple):

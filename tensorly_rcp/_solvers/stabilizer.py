@@ -5,13 +5,19 @@ degenerate model, whose components diverge while they cancel each other. To prev
 that, with wᵣ the norm of component r over the data's norm and N modes, the solver
 minimizes
 
-    relative error + strength · (N/2) · Σ wᵣ^(2/N).
+    e + strength · min(1, e / e₀)² · (N/2) · Σ wᵣ^(2/N),
+
+where e is the relative error.
 
 The regularizer is half the sum of the squared entries of the factors, once their norms
 are balanced. Because the error is not squared, the ridge is proportional to the error:
 the strength has no units, and the ridge vanishes as a fit becomes exact. Majorizing
 both summands by their tangents at the current model gives a least-squares problem, in
 which each diagonal entry of the Gram matrix grows by the fraction `diagonal_loading`.
+
+Below the error e₀, the penalty falls faster than the error. Otherwise it would
+outweigh the noise of precise data, and erase whatever is small beside the data's norm:
+a signal on a large offset, or the difference between two similar components.
 """
 
 from .._backend import Array
@@ -19,6 +25,20 @@ from .._backend import Array
 # Below this fraction of the data's energy the regularizer is quadratic, so that a
 # component that has shrunk keeps its direction and can grow again.
 _SMALLEST = 1e-16
+# This is e₀. The errors of most real data are above it.
+_PRECISE = 0.03
+
+
+def objective(error: float, penalty: float) -> float:
+    """The formula above, where `penalty` is the strength times the `regularizer`."""
+    return error + penalty * min(error / _PRECISE, 1.0) ** 2
+
+
+def exchange_rate(error: float, penalty: float) -> float:
+    """The objective's derivative in the penalty, over its derivative in the error."""
+    if error >= _PRECISE:
+        return 1.0
+    return error**2 / (_PRECISE**2 + 2 * penalty * error)
 
 
 def regularizer(fractions: Array, order: int) -> Array:

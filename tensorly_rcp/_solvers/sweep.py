@@ -151,7 +151,11 @@ class Sweep(Step):
             # The stabilizer needs the energies, so it is off in the first sweep.
             energies = constant(np.ones(len(previous[0])), previous[0].real)
             strength = 0.0
-        ridge_scale = strength * self.effective_error(current) if strength else 0.0
+        ridge_scale = 0.0
+        if strength:
+            misfit = current.misfit if current.misfit < math.inf else current.penalized
+            rate = stabilizer.exchange_rate(misfit, strength * current.regularizer)
+            ridge_scale = strength * rate * self.effective_error(current)
         return State(current.factors, previous, energies, momentum, ridge_scale)
 
     def effective_error(self, current: Iterate) -> float:
