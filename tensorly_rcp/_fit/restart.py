@@ -15,7 +15,7 @@ from .._linalg import TINY, Factors, join
 from .._operands.base import EXPENSIVE
 from .._solvers import algebraic, components, stopping
 from .._solvers.constraints.feasibility import feasible
-from .._solvers.loop import Iterate, Run, Schedule, iterate
+from .._solvers.loop import Iterate, Monitor, Run, Schedule, iterate
 from . import policy
 from .solver import LeastSquaresSolver
 
@@ -43,16 +43,22 @@ def examine_residual(solver: LeastSquaresSolver, run: Run) -> ResidualTest:
     fraction = (operand.relative(energy * operand.mean_weight) / best.penalized) ** 2
     if fraction < operand.detection_floor and operand.cost(rank) >= EXPENSIVE:
         return ResidualTest([])
-    # White noise of unit variance has a spectral norm of at most about Σ √Iₙ.
-    shape = strategy.data.shape
-    by_chance = solver.dof_ratio * sum(map(math.sqrt, shape)) ** 2 / sum(shape)
-    deletion_cost = components.deletion_costs(best.factors).min()
-    to_beat = min(deletion_cost, energies.min() * policy.CONTRAST)
-    # Only a large fraction of the residual makes it certain that a component is missed.
-    exchange_gain = min(float(energy / (to_beat + TINY)), policy.CERTAIN_GAIN)
-    gain = max(exchange_gain, fraction * rank / policy.RESIDUAL_FRACTION)
+    noise_ratio = fraction / _by_chance(solver)
+    exchange = float(energy / (components.deletion_costs(best.factors).min() + TINY))
+    contrast = float(energy / (energies.min() * policy.CONTRAST + TINY))
+    # Neither contrast nor an exchange for noise makes it certain that a restart gains.
+    gain = min(max(exchange, contrast), policy.CERTAIN_GAIN)
+    gain = max(gain, exchange * (noise_ratio > policy.MOSTLY_NOISE))
+    gain = max(gain, fraction * rank / policy.RESIDUAL_FRACTION)
     weakest = float(to_host(best.energies).min())
-    return ResidualTest(extra, fraction / by_chance, gain, energy / (weakest + TINY))
+    return ResidualTest(extra, noise_ratio, gain, energy / (weakest + TINY))
+
+
+def _by_chance(solver: LeastSquaresSolver) -> float:
+    """The largest fraction of the energy of white noise that one component can fit."""
+    # White noise of unit variance has a spectral norm of at most about Σ √Iₙ.
+    shape = solver.strategy.data.shape
+    return solver.dof_ratio * sum(map(math.sqrt, shape)) ** 2 / sum(shape)
 
 
 def restarted(
@@ -85,7 +91,43 @@ def restarted(
         # Resume the winning trial, so that its factors converge too.
         run.stop_reason = "n_iter_max"
         (run,) = solver.advance([run], limit)
-    return run, test
+    return run if run is first else revived(solver, run, limit), test
+
+
+def revived(
+    solver: LeastSquaresSolver, run: Run, limit: int, monitor: Monitor | None = None
+) -> Run:
+    """Replace vanished components by the residual's strongest, and continue the run.
+
+    While the error is still large, the ridge and the prior take a weak component for
+    noise and remove it. No sweep brings it back once the others have been fitted. A
+    component has vanished too if it duplicates another, so that deleting it
+    loses no more than noise.
+    """
+    options, operand = solver.options, solver.strategy.sweep.operand
+    for _ in range(options.rank * options.restarts):
+        best = run.best
+        if run.stop_reason != "tol" or len(run.errors) >= limit:
+            break
+        residual = best.error**2 * operand.energy / operand.mean_weight
+        least = _by_chance(solver) * residual
+        vanished = int((components.deletion_costs(best.factors) < least).sum())
+        if not vanished:
+            break
+        test = examine_residual(solver, run)
+        if test.noise_ratio < policy.LIKE_NOISE:
+            break
+        extra = feasible(algebraic.balanced(test.components), options.constraints)
+        count = min(vanished, len(extra[0]))
+        kept = components.prune(best.factors, options.rank - count)
+        start = join(feasible(kept, options.constraints), [f[:count] for f in extra])
+        trial = Run(Iterate(start), run.start, start, run.errors[:], [], run.turns[:])
+        (trial,) = solver.advance([trial], limit, monitor)
+        gain = (solver.objective(run) - solver.objective(trial)) / best.penalized
+        run = trial if gain > 0 or trial.stop_reason == "callback" else run
+        if gain < solver.significant_gain:
+            break
+    return run
 
 
 def pruned_to_rank(

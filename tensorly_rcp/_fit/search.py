@@ -25,7 +25,7 @@ from .host import adopt_run, on_host_if_small
 from .multistart import multistart
 from .refinement import reserved_iterations
 from .regularization import adapt_ridge
-from .restart import examine_residual, restarted
+from .restart import examine_residual, restarted, revived
 from .solver import LeastSquaresSolver, callback_monitor
 from .starts import given_start
 
@@ -60,12 +60,13 @@ def _search(
     options, starts = solver.options, _starts(solver, rng)
     if not options.searches:
         run = solver.solve(next(starts), limit * bool(options.free_modes))
-        return SearchResult(solver, [run], 1)
+        return SearchResult(solver, [revived(solver, run, limit)], 1)
     fresh = (Run(Iterate(start), start) for start in starts)
     first = next(fresh)
     count = _count_starts(solver, first, limit)
     runs = [first, *itertools.islice(fresh, count - 1)]
     runs = multistart(solver, runs, limit, options.finalists)
+    runs = [revived(solver, run, limit) for run in runs]
     if options.start and not options.n_starts:
         # The run from the caller's start is kept unless another is clearly better.
         to_beat = (1 - solver.significant_gain) * solver.objective(first)
@@ -138,4 +139,5 @@ def _solve_with_callback(solver: LeastSquaresSolver, start: Factors, limit: int)
     sweep = strategy.on_data if options.start else strategy.sweep
     interrupts(options, strategy.data, strategy.lift(start), sweep.measure(start).error)
     monitor = callback_monitor(options, strategy.data, strategy.lift)
-    return solver.solve(start, limit * bool(options.free_modes), monitor)
+    run = solver.solve(start, limit * bool(options.free_modes), monitor)
+    return revived(solver, run, limit, monitor)
