@@ -15,7 +15,9 @@ from .._backend import (
     dtype_name,
     flat_nonzero,
     gather,
+    largest,
     most_chunks,
+    to_host,
 )
 from .._linalg import Factors, double
 from .base import Operand
@@ -125,6 +127,13 @@ def nonzeros(data: Blocked) -> EntryList:
     return _listed(data, _nonzero)
 
 
+def largest_entries(data: Blocked, count: int) -> EntryList:
+    """Up to `count` stored entries, by decreasing magnitude."""
+    coords, values, weights = _listed(data, partial(_largest, count))
+    kept = np.argsort(-np.abs(values), kind="stable")[:count]
+    return EntryList(tuple(c[kept] for c in coords), values[kept], weights[kept])
+
+
 def drawn(data: Blocked, fraction: float) -> EntryList:
     """Sample about this fraction of the observed entries, with a fixed seed."""
     return _listed(data, partial(_drawn, fraction))
@@ -155,6 +164,10 @@ def _observed(block: MaskedBlock, window: Window) -> Partials:
 
 def _nonzero(values: Array, weights: Array, window: Window) -> np.ndarray:
     return flat_nonzero(values)
+
+
+def _largest(count: int, values: Array, weights: Array, window: Window) -> np.ndarray:
+    return to_host(largest(abs(values), min(count, len(values))))
 
 
 def _drawn(

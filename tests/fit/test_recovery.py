@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.sparse import coo_array
 
 from tensorly_rcp import randomized_parafac
 from tests import families
@@ -57,3 +58,15 @@ def test_a_signal_on_a_large_offset_is_kept(shape, offset, hidden):
     offset *= signal.std()
     cp = randomized_parafac(tensor + offset, 4, mask=mask, random_state=0)
     assert np.linalg.norm(full(cp) - offset - signal) < 0.06 * np.linalg.norm(signal)
+
+
+@pytest.mark.parametrize("rank", [3, 10])
+@pytest.mark.parametrize("seed", range(3))
+def test_scattered_entries_are_fitted_as_well_as_by_the_largest(rank, seed):
+    rng, shape = np.random.default_rng(seed), (15, 12, 18, 19, 12)
+    values = rng.uniform(0.5, 3, 20)
+    coords = np.unravel_index(rng.choice(np.prod(shape), 20, False), shape)
+    tensor = coo_array((values, coords), shape=shape)
+    kept = np.sqrt(np.sort(values**2)[:-rank].sum() / (values @ values))
+    cp = randomized_parafac(tensor, rank, random_state=seed)
+    assert cp.report.relative_error < 1.005 * kept

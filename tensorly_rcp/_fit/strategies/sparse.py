@@ -16,7 +16,9 @@ from ..._compress.plan import plan_for_ranges
 from ..._compress.sparse import projection, ranges
 from ..._linalg import Factors, constant
 from ..._operands.base import Operand
+from ..._operands.blocks import Blocked
 from ..._operands.dense.compressed import Bases, lift, lower
+from ..._operands.entrywise import largest_entries
 from ..._operands.residual import Residual
 from ..._solvers import algebraic, als, deflation, stopping
 from ..._solvers.loop import Iterate, Run, iterate
@@ -55,6 +57,7 @@ class OnNonzeros(Strategy):
             yield given
         elif options.init != "random":
             yield self._rescaled_start(self._leading(options.rank, rng))
+            yield self._largest(rng)
         while True:
             yield self._rescaled_start(self._random(options.rank, rng))
 
@@ -71,6 +74,22 @@ class OnNonzeros(Strategy):
     def _leading(self, count: int, rng: np.random.Generator) -> Factors:
         """The paper's start: leading singular vectors, padded with random ones."""
         return _padded(self._random(count, rng), self.bases)
+
+    def _largest(self, rng: np.random.Generator) -> Factors:
+        """One component on each of the largest entries.
+
+        That is the best model of entries that share few indices, and other starts
+        settle on whichever entries they happen to be near.
+        """
+        assert isinstance(self.data, Blocked)
+        rank = self.options.rank
+        coords, *_ = largest_entries(self.data, rank)
+        start = []
+        for index, length in zip(coords, self.data.shape):
+            rows = algebraic.PERTURBATION * rng.random((rank, length)) / length**0.5
+            rows[np.arange(len(index)), index] = 1
+            start.append(constant(rows, self.data.like))
+        return self._rescaled_start(start)
 
     def missing_components(
         self, solution: Factors, count: int
