@@ -62,6 +62,7 @@ def main(arguments: list[str] | None = None) -> None:
     add("--rank", type=int, help="the rank for --file")
     add("--held-out", type=float, help="hide this share of --file, and predict it")
     add("--device", help="only compare NumPy with torch on this device, such as cuda")
+    add("--beside", metavar="COMMIT", help="add this earlier commit to some tables")
     args = parser.parse_args(arguments)
     if (args.file is None) != (args.rank is None):
         parser.error("give --file and --rank together")
@@ -71,9 +72,8 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error("--held-out goes with --file, and lies between 0 and 1")
     if args.device and (args.file or args.only):
         parser.error("--device goes with neither --file nor --only")
-    output = Output(
-        "performance.md", write=not (args.quick or args.file or args.device)
-    )
+    write = not (args.quick or args.file or args.device)
+    output = Output("performance.md", write, args.beside)
     if args.device:
         output.section(args.device, backends.on_device(args.device, args.quick))
         return

@@ -15,6 +15,8 @@ import psutil
 import tensorly as tl
 from threadpoolctl import threadpool_info
 
+from benchmarks.helpers.releases import package_at
+
 DOCS = Path(__file__).parents[2] / "docs"
 CACHE = Path(__file__).parents[1] / ".cache"
 
@@ -112,8 +114,15 @@ def machine(*packages: str) -> str:
 class Output:
     """Prints results and, if `write` is set, also puts them into a page of the docs."""
 
-    def __init__(self, page: str, write: bool) -> None:
+    def __init__(self, page: str, write: bool, beside: str | None = None) -> None:
         self._page, self._write = DOCS / page, write
+        #: An earlier commit, which some parts run beside this one.
+        self.commit = beside
+
+    @property
+    def beside(self) -> Any:
+        """The package as it was at that commit; None if there is none."""
+        return self.commit and package_at(self.commit, CACHE)
 
     def section(self, name: str, text: str) -> None:
         """Replace what stands between the page's two markers for `name`."""
