@@ -1,12 +1,12 @@
 """Grids of loadings, outliers, crowded lines, gaps and awkward labels."""
 
 import io
-import itertools
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib import pyplot
 from matplotlib.text import Text
 
 import tensorly_rcp as rcp
@@ -101,15 +101,44 @@ def test_slices_that_were_never_observed_are_not_drawn():
     assert who.lines[0].get_xydata().tolist() == [[2, 0]]
 
 
-@pytest.mark.parametrize(("period", "apart"), [(24, True), (1000, False)])
-def test_only_crowded_lines_are_drawn_apart(period, apart):
-    waves = np.sin(2 * np.pi * np.arange(1464)[:, None] / period + np.arange(5))
-    figure = plot.factors((None, [waves * [3, 2, 1, 1, 1], np.ones((2, 5))]))
-    axis = figure.axes[0]
-    figure.draw_without_rendering()
-    spans = [line.get_window_extent().intervaly for line in axis.lines]
-    assert all(a[0] > b[1] for a, b in itertools.pairwise(spans)) == apart
-    assert axis.bbox.y0 < np.min(spans) < np.max(spans) < axis.bbox.y1
+WAVES = np.sin(2 * np.pi * np.arange(1464)[:, None] / 24 + np.arange(3)) * [3, 2, 1]
+
+
+def test_the_callers_own_line_lies_on_the_drawn_one():
+    axis = plot.factors((None, [WAVES, np.ones((2, 3))])).axes[0]
+    (own,) = axis.plot(WAVES[:, 2])
+    drawn, own = (
+        line.get_transform().transform(line.get_xydata())
+        for line in (axis.lines[2], own)
+    )
+    np.testing.assert_array_equal(drawn, own)
+
+
+def test_stacked_lines_are_apart_and_on_one_scale():
+    factors = [WAVES, np.zeros((2, 3))]
+    figure = plot.factors((None, factors), components=[2, 0], stacked=True)
+    for axis, factor in zip(figure.axes, factors):
+        upper, lower = lines = np.array([line.get_ydata() for line in axis.lines])
+        assert upper.min() > lower.max()
+        assert [tick.get_text() for tick in axis.get_yticklabels()] == ["2", "0"]
+        shifted_back = lines.T - axis.get_yticks()
+        np.testing.assert_allclose(shifted_back, factor[:, [2, 0]], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["pdf", "svg", "ps", "pgf"])
+def test_a_vector_backend_gets_the_same_figure_without_latex(name, monkeypatch):
+    def sizes():
+        figures = plot.factors(TRUTH), plot.components(TRUTH), plot.outliers(slices)
+        return [(figure.dpi, *figure.get_size_inches()) for figure in figures]
+
+    slices = rcp.slice_diagnostics(TRUTH, DATA, 0)
+    expected = sizes()
+    monkeypatch.setenv("PATH", "")
+    pyplot.switch_backend(name)
+    try:
+        assert sizes() == expected
+    finally:
+        pyplot.switch_backend("agg")
 
 
 def test_halves_are_overlaid_with_one_sign_and_scale():
@@ -178,6 +207,7 @@ def test_awkward_labels_are_drawn_whole_and_as_text(kind):
         (lambda cp: plot.components(cp, bars=["y"]), "bars has 'y'"),
         (lambda cp: plot.components(planted(rank=21)[1]), r"components=range\(20"),
         (lambda cp: plot.factors(cp, components=range(10**12)), "from 0 to 0"),
+        (lambda cp: plot.factors(cp, stacked="yes"), "stacked"),
         (plot.outliers, "slice_diagnostics"),
         (plot.split_half, "split_half"),
     ],

@@ -74,8 +74,15 @@ def fit_to_text(
 
 
 def inches(artist: "Artist") -> tuple[float, float]:
+    """An artist's width and height, by Agg's measure under any backend.
+
+    To measure text, the vector backends change the figure's dpi, and pgf runs LaTeX.
+    """
+    from matplotlib.backends.backend_agg import RendererAgg
+
     assert artist.figure
-    box, dots = artist.get_window_extent(), artist.figure.dpi
+    dots = artist.figure.dpi
+    box = artist.get_window_extent(RendererAgg(1, 1, dots))
     return box.width / dots, box.height / dots
 
 

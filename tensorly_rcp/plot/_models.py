@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._input.arguments import checks as check
-from .._linalg import TINY
 from .._model.labels import Label, Labels, as_text, labels_of, row_name, unnamed
 from .._model.modes import mode_index, without_names
 from ..result import observed_rows
@@ -18,8 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEGEND_ENTRIES = 10
-# Lines are stacked once their total variation exceeds this many times their range.
-_CROWDED = 30
+# Inches for each of many stacked lines.
+_PER_LINE = 0.2
 _MOST_GROUPS, _LARGEST = 20, 3
 
 
@@ -28,12 +27,12 @@ def factors(
     *,
     mode_names: Sequence[str] | None = None,
     components: Sequence[int] | None = None,
+    stacked: bool = False,
 ) -> "Figure":
     """Draw each mode's factor in its own panel, with one line per component.
 
     A model of an xarray tensor is drawn against that tensor's coordinates, with their
     ``long_name`` and ``units``. Labels with no order, such as names, get points only.
-    Lines that would hide each other are drawn one above the other, on the same scale.
     Slices with no observed entry are left out.
 
     Parameters
@@ -44,6 +43,9 @@ def factors(
         A title per mode, shown exactly as written; by default the dimensions' names.
     components : list of int, optional
         The components to draw; all by default.
+    stacked : bool, default False
+        Draw the components one above the other, on the same scale, for lines that
+        would hide each other. Each is shifted, and a tick marks its zero.
 
     Returns
     -------
@@ -59,16 +61,17 @@ def factors(
     loadings, labels, quantity = _loadings(cp)
     names = modes.checked_names(mode_names, labels)
     shown = modes.checked_components(components, loadings[0].shape[1])
+    stacked = check.flag(stacked, "stacked")
     figure, axes = panels(1, len(loadings))
     widths = []
     for axis, matrix, label, name in zip(axes[0], loadings, labels, names):
-        widths.append(_draw_factor(axis, matrix, shown, label))
+        widths.append(_draw_factor(axis, matrix, shown, label, stacked))
         axis.set_title(name, **AS_WRITTEN)
         axis.set_xlabel(modes.axis_title(label), **AS_WRITTEN)
-    axes[0, 0].set_ylabel(axes[0, 0].get_ylabel() or quantity)
+    axes[0, 0].set_ylabel(f"{quantity}, by component" if stacked else quantity)
     if len(shown) <= _LEGEND_ENTRIES:
         add_legend(figure, list(zip(axes[0, 0].lines, map(str, shown))), "component")
-    fit_to_text(figure, axes, widths, 2.5)
+    fit_to_text(figure, axes, widths, max(2.5, _PER_LINE * len(shown) * stacked))
     return figure
 
 
@@ -155,40 +158,26 @@ def _loadings(cp: Any) -> tuple[list[np.ndarray], Labels, str]:
 
 
 def _draw_factor(
-    axis: "Axes", matrix: np.ndarray, shown: list[int], label: Label
+    axis: "Axes", matrix: np.ndarray, shown: list[int], label: Label, stacked: bool
 ) -> float:
     """Draw one mode's lines, and return the inches that they need."""
-    from matplotlib.transforms import Affine2D
-
     positions = modes.place(axis, label, len(matrix))
-    joined = modes.is_ordered(label.values)
-    columns = matrix[:, shown]
-    stacked = joined and 1 < len(shown) <= _LEGEND_ENTRIES
-    stacked = stacked and _total_variation(columns[np.argsort(positions)]) > _CROWDED
-    zeros = _baselines(columns) if stacked else np.zeros(len(shown))
-    for component, column, zero in zip(shown, columns.T, zeros):
-        style: dict[str, Any] = {"label": str(component)}
-        if stacked:
-            shift = Affine2D().translate(0, zero)
-            style |= {"transform": shift + axis.transData, "linewidth": 0.7}
-        modes.draw_line(axis, positions, column, joined, **style)
+    joined, columns = modes.is_ordered(label.values), matrix[:, shown]
+    style: dict[str, Any] = {}
     if stacked:
+        zeros = _baselines(columns)
+        columns, style = columns + zeros, {"linewidth": 0.7}
         axis.set_yticks(zeros, list(map(str, shown)))
-        axis.set_ylabel("component, at its zero")
         axis.grid(axis="y", color="0.85")
+    for component, column in zip(shown, columns.T):
+        modes.draw_line(axis, positions, column, joined, label=str(component), **style)
     return modes.width_for(len(matrix), not joined, 2.9, long=5.0 if stacked else 2.9)
-
-
-def _total_variation(columns: np.ndarray) -> float:
-    """The summed total variation of the columns, in units of their range."""
-    extent = np.nanmax(columns) - np.nanmin(columns)
-    return np.nansum(np.abs(np.diff(columns, axis=0))) / (extent + TINY)
 
 
 def _baselines(columns: np.ndarray) -> np.ndarray:
     """The height of each column's zero, so that it lies just below the one before."""
     above, below = (np.nanmax(x, axis=0, initial=0) for x in (columns, -columns))
-    heights = np.maximum(above + below, (above + below).max() / 3) * 1.1
+    heights = np.maximum(above + below, (above + below).max() / 3 or 1) * 1.1
     return below - np.cumsum(heights)
 
 
