@@ -31,3 +31,9 @@ class Placement(NamedTuple):
     def result(self, array: Array) -> Array:
         """Move a result to the device where the caller expects it."""
         return array if self.home is None else adopt(array, self.home)
+
+    def factor(self, array: Array) -> Array:
+        """The same for a part of a model, which each device of sharded data gets."""
+        if native_backend(self.like) == "jax":
+            return specifics("jax").replicated(array, self.like)
+        return self.result(array)

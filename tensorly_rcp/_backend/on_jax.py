@@ -59,6 +59,14 @@ def adopt(array: Array, like: Array) -> Array:
     return jax.device_put(array, *devices if len(devices) == 1 else ())
 
 
+def replicated(array: Array, like: Array) -> Array:
+    """Commit an array to the devices of `like`, unless it is on all of them."""
+    mesh = getattr(like.sharding, "mesh", None) if len(_devices(like)) > 1 else None
+    if mesh is None or _devices(array) == _devices(like):
+        return array
+    return jax.device_put(array, jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))
+
+
 def _devices(array: Array) -> set[Any]:
     """The devices to which an array is committed."""
     placed = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)

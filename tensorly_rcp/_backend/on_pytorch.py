@@ -1,5 +1,6 @@
 """The operations and settings that are specific to torch."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from types import SimpleNamespace
@@ -13,6 +14,7 @@ from .on_numpy import short_rows
 
 #: Threads and accelerators are efficient only on large chunks.
 MOST_CHUNKS = 64
+_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
 @contextmanager
@@ -65,12 +67,22 @@ def adopt(array: Array, like: Array) -> Array:
     else:
         device = (torch.empty(0) if isinstance(array, np.ndarray) else array).device
     array = _detached(array)
+    if array.dtype in _SINGLE and not has_double(device):
+        array = array.to(_SINGLE[array.dtype])
+    return array.to(device)
+
+
+@functools.cache
+def has_double(device: Any) -> bool:
+    """MPS refuses to allocate float64. Some XPUs and DirectML fail only in a kernel."""
+    if device.type in ("cpu", "cuda"):
+        return True
     try:
-        return array.to(device)
-    except TypeError:
-        # This is how a device without double precision refuses it.
-        single = torch.complex64 if array.is_complex() else torch.float32
-        return array.to(single).to(device)
+        ones = torch.ones(2, 2, dtype=torch.float64, device=device)
+        ones @ (ones + ones)
+    except (TypeError, RuntimeError):
+        return False
+    return True
 
 
 def _detached(array: Array) -> Array:
@@ -91,11 +103,9 @@ def _unflagged(array: np.ndarray) -> np.ndarray:
 def placement(array: Array) -> tuple[Array, Array]:
     """The solvers need double precision, so the CPU replaces a device without it."""
     like = torch.empty(0, device=None if array is None else array.device)
-    try:
-        like.new_empty(0, dtype=torch.float64)
-    except TypeError:
-        return torch.empty(0, device="cpu"), like
-    return like, None
+    if has_double(like.device):
+        return like, None
+    return torch.empty(0, device="cpu"), like
 
 
 def squared_norm(array: Array) -> Array:

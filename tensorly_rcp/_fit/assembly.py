@@ -78,7 +78,7 @@ def sorted_by_weight(factors: Factors) -> Factors:
 
 def to_callers_device(cp: CPTensor, source: Source) -> CPTensor:
     """Move a model's arrays to the caller's device, if the work ran on another."""
-    cp.weights, *cp.factors = map(source.placement.result, [cp.weights, *cp.factors])
+    cp.weights, *cp.factors = map(source.placement.factor, [cp.weights, *cp.factors])
     return cp
 
 

@@ -9,6 +9,8 @@ from collections import Counter
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tensorly_rcp._backend.on_pytorch import has_double
+
 DEVICE = torch.device("meta")
 #: The largest batch that cuSOLVER's eigensolver is taken to accept.
 LARGEST_BATCH = 32_000
@@ -62,12 +64,22 @@ class Accelerator(TorchDispatchMode):
     """Within it, tensors can be made on DEVICE and moved there.
 
     `count` has its "operations" (views aside), the "waits" of the host for it (copies
-    back among them), and the "bytes up" and "bytes back" of all copies.
+    back among them), and the "bytes up" and "bytes back" of all copies. Without
+    `float64` it refuses that type at once, as MPS does, or if it `allocates` it, only
+    in a kernel, as XPU does.
     """
 
-    def __init__(self, float64=True):
+    def __init__(self, float64=True, allocates=False):
         super().__init__()
-        self.float64, self.count = float64, Counter()
+        self.float64, self.allocates, self.count = float64, allocates, Counter()
+
+    def __enter__(self):
+        has_double.cache_clear()
+        return super().__enter__()
+
+    def __exit__(self, *details):
+        has_double.cache_clear()
+        return super().__exit__(*details)
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         name, kwargs = op.overloadpacket.__name__, dict(kwargs or {})
@@ -88,7 +100,10 @@ class Accelerator(TorchDispatchMode):
         inner, named = _mapped(OnDevice, lambda t: t.held, (args, kwargs))
         result = op(*inner, **named)
         if ends_there and not self.float64 and any(map(_is_double, _tensors(result))):
-            raise TypeError("This device does not support float64.")
+            if not self.allocates:
+                raise TypeError("This device does not support float64.")
+            if name not in _COPIES and "empty" not in name:
+                raise RuntimeError("This kernel does not support float64.")
         if torch.Tag.inplace_view in op.tags:
             # The shape has changed, and the wrapper has its own copy of that.
             with torch._C._DisableTorchDispatch():

@@ -183,10 +183,20 @@ def test_an_accelerator_without_autocast(monkeypatch):
     np.testing.assert_allclose(scores, TRUTH[1][0], atol=1e-9)
 
 
-def test_a_saved_model_loads_onto_a_default_device_without_float64(tmp_path):
+def test_a_device_that_lacks_float64_only_in_its_kernels():
+    with Accelerator(float64=False, allocates=True):
+        tensor = there(narrow(TENSOR))
+        cp = rcp.randomized_parafac(tensor, 3, random_state=0)
+        found = [*cp.factors, rcp.project(TRUTH, tensor, 0)]
+    assert all(isinstance(a, OnDevice) and a.dtype == torch.float32 for a in found)
+    assert congruence((None, [f.numpy(True) for f in cp.factors]), TRUTH) > 0.99
+
+
+@pytest.mark.parametrize("allocates", [False, True])
+def test_a_saved_model_loads_onto_a_default_device_without_float64(tmp_path, allocates):
     rcp.save_cp(tmp_path / "model", TRUTH)
     tl.set_backend("pytorch")
-    with Accelerator(float64=False), DEVICE:
+    with Accelerator(False, allocates), DEVICE:
         factor = rcp.load_cp(tmp_path / "model").factors[0]
     np.testing.assert_array_equal(factor.numpy(True), narrow(TRUTH[1][0]))
 
@@ -208,6 +218,17 @@ def test_jaxs_cleaned_tensor_is_laid_out_like_the_data(backend, monkeypatch, sha
     monkeypatch.setattr(entrywise, "_new_array", stop)
     with pytest.raises(InterruptedError, match="True"):
         rcp.project(TRUTH, tensor, 0, loss="robust")
+
+
+@only_jax
+def test_a_model_that_was_solved_on_the_host_joins_its_sharded_data(backend):
+    import jax
+
+    mesh = jax.sharding.Mesh(jax.devices("cpu")[:2], ("rows",))
+    layout = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("rows"))
+    tensor = jax.device_put(TENSOR, layout)
+    cp = rcp.randomized_parafac(tensor, 3, non_negative=True, n_refine=0, n_iter_max=2)
+    assert all(a.devices() == tensor.devices() for a in (cp.weights, *cp.factors))
 
 
 @only_jax
