@@ -35,6 +35,15 @@ def _one_thread_per_worker():
 
 
 @pytest.fixture(autouse=True)
+def _quiet_products():
+    # On some Macs the tests' own products would warn too.
+    from tensorly_rcp._backend import quiet_products
+
+    with quiet_products():
+        yield
+
+
+@pytest.fixture(autouse=True)
 def _close_figures():
     yield
     from matplotlib import pyplot

@@ -3,7 +3,7 @@
 No other folder names torch or JAX. Neither is imported until the caller uses it.
 """
 
-from .active import Array, backend_for, native_backend, use
+from .active import Array, backend_for, native_backend, quiet_products, use
 from .arrays import (
     adopt,
     broadcast,

@@ -5,9 +5,10 @@ import importlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeAlias
 
+import numpy as np
 import tensorly as tl
 
 Array: TypeAlias = Any
@@ -76,6 +77,26 @@ def _dynamic_dispatch() -> Iterator[None]:
         setattr(manager, name, member)
 
 
+@functools.cache
+def _products_raise_flags() -> bool:
+    """Whether a harmless product reports floating-point errors.
+
+    Accelerate's do on some Apple processors, from 15 rows on (numpy/numpy#28687).
+    """
+    errors: list[str] = []
+    with np.errstate(all="call", call=lambda error, _: errors.append(error)):
+        for dtype in (np.float32, np.float64):
+            np.matmul(np.eye(64, dtype=dtype), np.eye(64, dtype=dtype))
+    return bool(errors)
+
+
+@contextmanager
+def quiet_products() -> Iterator[None]:
+    """Ignore NumPy's floating-point errors, if every product would report some."""
+    with np.errstate(all="ignore") if _products_raise_flags() else nullcontext():
+        yield
+
+
 @contextmanager
 def use(name: str) -> Iterator[None]:
     """Activate a backend at full precision in this thread, and restore all on exit."""
@@ -86,7 +107,7 @@ def use(name: str) -> Iterator[None]:
     before, follows = tl.backend.current_backend(), "backend" not in local
     tl.set_backend(name, local_threadsafe=True)
     try:
-        with _dynamic_dispatch, specifics(name).own_settings():
+        with _dynamic_dispatch, quiet_products(), specifics(name).own_settings():
             yield
     finally:
         tl.set_backend(before, local_threadsafe=True)

@@ -2,6 +2,7 @@
 
 import functools
 import multiprocessing
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -56,8 +57,16 @@ def _allowed() -> int:
     main = threading.current_thread() is threading.main_thread()
     if tl.get_backend() != "numpy" or not main or multiprocessing.parent_process():
         return 1
-    own = (library.num_threads for library in _blas().lib_controllers)
-    return min(_BORROWED or own, default=1)
+    own = [library.num_threads for library in _blas().lib_controllers]
+    return min(_BORROWED or own or [_from_environment()])
+
+
+def _from_environment() -> int:
+    """The threads of a BLAS that threadpoolctl does not list, such as Accelerate."""
+    for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
+        if (value := os.environ.get(name, "")).isdecimal() and int(value):
+            return int(value)
+    return os.cpu_count() or 1
 
 
 @functools.cache

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend import Array, to_host
+from .._backend import Array, quiet_products, to_host
 from .._linalg import TINY
 
 
+@quiet_products()
 def inner_products(weights: Array, factors: Sequence[Array]) -> np.ndarray:
     """The Gram matrix of the components, times a scalar that prevents overflow."""
     grams = np.ones((len(weights), len(weights)))

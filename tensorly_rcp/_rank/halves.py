@@ -45,6 +45,7 @@ def _reorder(cp: RandomizedCPTensor, scores: np.ndarray) -> None:
     cp.weights, cp.factors = cp.weights[index], [f[:, index] for f in cp.factors]
 
 
+@_backend.quiet_products()
 def congruences(first: Any, second: Any, mode: int) -> np.ndarray:
     """Tucker's congruence of every two components, over all modes but `mode`."""
     observed = zip(observed_rows(first), observed_rows(second))
