@@ -7,6 +7,7 @@ array is its squared Frobenius norm.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
@@ -14,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 import tensorly as tl
 
-from ._backend import Array, adopt, cast, compiled, dtype_name, is_complex
+from ._backend import Array, adopt, cast, compiled, compiles, dtype_name, is_complex
 
 Factors: TypeAlias = list[Array]
 
@@ -23,6 +24,8 @@ TINY = 1e-150
 # If the right-hand sides outnumber twice the rank by this many, multiplying by the
 # inverse is faster than LAPACK's solve.
 _MANY_TARGETS = 100
+# From this many systems, up to this rank, array operations beat LAPACK's loop.
+_MANY_SYSTEMS, _SMALL_RANK = 200, 32
 # Eigenvalues of a Gram matrix below this fraction of the largest are rounding error.
 _NEGLIGIBLE = 1e-14
 # cuSOLVER is reported to refuse batches of more than about 32,000 matrices.
@@ -35,6 +38,10 @@ def epsilon(array: Array) -> float:
 
 def double(array: Array) -> Array:
     return cast(array, "complex128" if is_complex(array) else "float64")
+
+
+def single_type(array: Array) -> str:
+    return "complex64" if is_complex(array) else "float32"
 
 
 def constant(values: np.ndarray, like: Array) -> Array:
@@ -77,6 +84,13 @@ def diagonal(matrix: Array) -> Array:
     return matrix.diagonal(0, -2, -1).real
 
 
+def add_diagonals(grams: Array, diagonals: Array) -> Array:
+    """Add column i of `diagonals` to the diagonal of matrix i, in place if possible."""
+    index = adopt(np.arange(grams.shape[-1]), grams)
+    sums = grams.diagonal(0, -2, -1) + diagonals.mT
+    return tl.index_update(grams, (..., index, index), sums)
+
+
 def _shared(grams: Array, factor: Array) -> Array | None:
     """The Gram matrix common to all columns of a factor; None if each has its own."""
     if grams.ndim == factor.ndim:
@@ -88,7 +102,7 @@ def times(grams: Array, factor: Array) -> Array:
     """Multiply by one Gram matrix, or each column by its own from a stack."""
     if (shared := _shared(grams, factor)) is not None:
         return shared @ factor
-    return (grams @ factor.mT[..., None])[..., 0].mT
+    return tl.einsum("...irs,...si->...ri", grams, factor)
 
 
 def inverse(matrix: Array) -> Array:
@@ -97,13 +111,39 @@ def inverse(matrix: Array) -> Array:
     return tl.solve(matrix, constant(identity, matrix))
 
 
-def solve(grams: Array, targets: Array) -> Array:
+def solve(grams: Array, targets: Array, hermitian: bool = True) -> Array:
     """Solve ``times(grams, x) = targets`` for x."""
     if (shared := _shared(grams, targets)) is None:
+        many = math.prod(grams.shape[:-2]) >= _MANY_SYSTEMS
+        # Compiling the loops of `_solve_at_once` would take longer than they save.
+        if many and hermitian and targets.shape[-2] <= _SMALL_RANK and not compiles():
+            return _solve_at_once(grams, targets)
         return tl.solve(grams, targets.mT[..., None])[..., 0].mT
     if targets.shape[-1] > _MANY_TARGETS + 2 * targets.shape[-2] or targets.ndim > 2:
         return inverse(shared) @ targets
     return tl.solve(shared, targets)
+
+
+def _solve_at_once(grams: Array, targets: Array) -> Array:
+    """Solve many positive definite systems by LDLᴴ, a column of all of them at a time.
+
+    The right side is an extra row, so that factoring also substitutes forward.
+    """
+    rank, columns = targets.shape[-2], grams.swapaxes(-1, -3)
+    # Entry [j, i] becomes that of L·D in column j and row i.
+    work = tl.concatenate([columns, conj(targets)[..., None, :]], axis=-2)
+    pivots = work[..., 0, :rank, :].real * 0
+    for j in range(rank):
+        if j:
+            row = conj(work[..., :j, j, :]) / pivots[..., :j, :]
+            done = tl.einsum("...kin,...kn->...in", work[..., :j, j:, :], row)
+            work[..., j, j:, :] -= done
+        pivots[..., j, :] = abs(work[..., j, j, :]) + TINY
+    result = work[..., rank, :] / pivots
+    for j in range(rank - 1, 0, -1):
+        known = work[..., :j, j, :] * result[..., j : j + 1, :]
+        result[..., :j, :] -= known / pivots[..., :j, :]
+    return conj(result)
 
 
 def row_products(first: Array, second: Array) -> Array:

@@ -16,4 +16,4 @@ def update(gram: Array, neg_gradient: Array, factor: Array, relaxation: float) -
     # Each component's update depends only on the updates before it, so the whole cycle
     # is one triangular system.
     triangle = gram * constant(np.tri(factor.shape[-2]), gram)
-    return factor + relaxation * solve(triangle, neg_gradient)
+    return factor + relaxation * solve(triangle, neg_gradient, hermitian=False)

@@ -29,6 +29,7 @@ from .._backend import Array, compiled, to_floats
 from .._linalg import (
     TINY,
     Factors,
+    add_diagonals,
     constant,
     diagonal,
     gram,
@@ -138,7 +139,7 @@ class VariationalSweep(Sweep):
 
     @functools.cached_property
     def plain(self) -> Sweep:  # type: ignore[override]
-        return Sweep(self.operand, self.rules, self.ridge)
+        return Sweep(self.operand, self.rules, self.ridge, mixed=self.mixed)
 
     def with_error(self, factors: Factors, squared: float) -> Iterate:
         # Without a posterior the objective is undefined, so any sweep improves on it.
@@ -213,9 +214,8 @@ class _WithPosterior:
                 own = diagonal(prior_precision)[..., None]
                 self.variances[mode] = noise / (self.squares + own + TINY)
                 blocks = []
-            added = correction.mT[..., None] * self.identity
-            added = added + prior_precision[..., None, :, :]
-            yield mode, mttkrp + prior_precision @ mean, grams + added
+            grams = add_diagonals(grams + prior_precision[..., None, :, :], correction)
+            yield mode, mttkrp + prior_precision @ mean, grams
 
     def totals(self, mode: int) -> tuple[Array, Array]:
         """Two corrections to the squared error, once the last `mode` is solved.
