@@ -13,7 +13,6 @@ from .._progress import progress
 from .._solvers import stopping
 from .._solvers.debiasing import debiased
 from .._solvers.loop import Run, Stop
-from .._solvers.mixed_precision import MixedPrecision
 from . import policy
 from .solver import LeastSquaresSolver, callback_monitor, with_progress
 from .starts import given_start
@@ -45,6 +44,7 @@ def refine(solver: LeastSquaresSolver, run: Run) -> Run:
         if refiner.first:
             advance(refiner.first, [more], 1, *rules)
         (more,) = advance(refiner.step, [more], limit, *rules)
+    more.best = refiner.step.precisely(more.best)
     # Using up an explicit n_refine is what the caller asked for, not a failure.
     cut_short = more.stop_reason == "n_iter_max" and options.n_refine is None
     overrides = cut_short or more.stop_reason == "callback"
@@ -69,9 +69,7 @@ def debias_weights(strategy: Strategy, run: Run) -> Run:
 
 def _lifted(strategy: Strategy, run: Run) -> Run:
     """The run with full-length factors and their error on the data."""
-    best = run.best
-    if strategy.exact and isinstance(strategy.sweep, MixedPrecision):
-        best = strategy.sweep.measure(best.factors)
+    best = strategy.sweep.precisely(run.best) if strategy.exact else run.best
     best = best._replace(factors=strategy.lift(best.factors))
     if not strategy.exact or best.error == math.inf:
         best = strategy.on_data.measure(best.factors)

@@ -35,6 +35,8 @@ class Operand(ABC):
     streams: bool = False
     #: Whether `equations` accepts several models, stacked along a leading axis.
     stacks: bool = True
+    #: Whether it can form its products in single precision; see `narrowed`.
+    narrows: bool = False
     #: Whether it has a mask, that is, missing entries or weights.
     has_missing: bool = False
     #: Whether its cost grows with the number of stored entries, and not with its size.
@@ -111,6 +113,10 @@ class Operand(ABC):
 
         A `blend` (a, b) gives a · model + b · weights · (data − model) instead.
         """
+        return self
+
+    def narrowed(self, single: bool) -> "Operand":
+        """This operand, with its costliest products in single precision if `single`."""
         return self
 
     def binarized(self) -> Self:

@@ -11,7 +11,7 @@ from .observed.dense import Masked
 from .observed.mask_stats import MaskStatistics, check_observed
 from .observed.rows import WeightedRows
 from .observed.sparse import SparseMasked
-from .observed.weighted import STACKS, Weighted, WeightedBlocks
+from .observed.weighted import STACKS, Weighted, WeightedBlocks, WeightedDense
 from .streamed.tensor import Streamed, mttkrp_partials
 
 # The weights are multiplied by all pairs of components at once if the intermediate
@@ -30,7 +30,7 @@ def weighted(data: Blocked, mask_stats: MaskStatistics, rank: int) -> Operand:
         _, rows, columns = squarest_split(tuple(data.like.shape))
         partials = rank * (rank + 3) // 2 * (rows + columns)
         if partials < max(_PARTIALS * data.size, _FEW):
-            return Weighted.of(data, *known)
+            return WeightedDense(data, *known)
     if not isinstance(data, Streamed) or data.is_sparse:
         return WeightedBlocks(data, *known)
     # The budget always allows for the bases of a compression, and a sweep does not need

@@ -49,7 +49,9 @@ class Iterate(NamedTuple):
     turn: float = 1.0
     #: A bound on the rounding error of `error`.
     rounding: float = 0.0
-    #: Whether the gains of its run have become too small for single precision.
+    #: Whether it comes from products in single precision, and whether the gains of its
+    #: run have become too small for that.
+    is_single: bool = False
     needs_double: bool = False
 
     @property

@@ -1,47 +1,37 @@
-"""Sweeps that multiply a large core in single precision.
+"""Multiply in single precision while the error and the gains are above its rounding.
 
-They do so only while both the error and the gains are above its rounding.
+Such a sweep's error has about six digits, so a run's final error is computed again.
 """
 
-import functools
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
 
-from .._backend import cast, is_complex
-from .._linalg import Factors
-from .._operands.dense.compressed import Compressed
-from .loop import Iterate
-from .sweep import Sweep
+from .loop import Iterate, Move, Step
+
+# A squared error is found by subtraction from 1. Above this, half its digits remain.
+_RESOLVED = 4 * 2.0**-11.5
 
 
-@dataclass(frozen=True)
-class MixedPrecision(Sweep):
-    """Its errors have about six digits, so a run's final error must be recomputed."""
-
-    operand: Compressed
-
-    def __call__(
-        self, current: Iterate, previous: Factors, momentum: float, strength: float
-    ) -> Iterate:
-        move = current, previous, momentum, strength
-        if current.needs_double or not self._single_resolves(current):
-            return super().__call__(*move)._replace(needs_double=current.needs_double)
-        new = self._single(*move)
-        gain = current.objective(strength) - new.objective(strength)
-        return new._replace(needs_double=abs(gain) < new.rounding)
-
-    def _single_resolves(self, model: Iterate) -> bool:
-        energy = self.operand.energy
-        sizes = energy * model.error**2, energy * model.cancellation
-        return model.energies is not None and self._single.operand.resolves(*sizes)
-
-    @functools.cached_property
-    def _single(self) -> Sweep:
-        core = self.operand.core
-        narrow = cast(core.array, "complex64" if is_complex(core.array) else "float32")
-        operand = replace(self.operand, core=replace(core, array=narrow))
-        return Sweep(operand, self.rules, self.ridge)
+def in_either_precision(
+    step_in: Callable[[bool], Step], moves: Sequence[Move]
+) -> list[Iterate]:
+    """The next iterates, from the step in single precision (True) or double (False)."""
+    if not all(_single_resolves(move.current) for move in moves):
+        pairs = zip(moves, step_in(False).together(moves))
+        return [new._replace(needs_double=m.current.needs_double) for m, new in pairs]
+    results = []
+    for move, new in zip(moves, step_in(True).together(moves)):
+        gain = move.current.objective(move.strength) - new.objective(move.strength)
+        results.append(
+            new._replace(is_single=True, needs_double=abs(gain) < new.rounding)
+        )
+    return results
 
 
-def fits_single(energy: float) -> bool:
-    """Whether products with a core of this energy stay within float32's range."""
-    return 1e-20 < energy < 1e20
+def _single_resolves(model: Iterate) -> bool:
+    large = model.error**2 > _RESOLVED * max(model.cancellation, 1)
+    return large and not model.needs_double
+
+
+def fits_single(*magnitudes: float) -> bool:
+    """Whether products of arrays with these energies stay within float32's range."""
+    return all(1e-20 < each < 1e20 for each in magnitudes)

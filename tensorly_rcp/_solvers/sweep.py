@@ -17,7 +17,7 @@ so here the weights stay in the factors. Factors are stored transposed; see `_li
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ from . import stabilizer, stopping
 from .constraints import Penalty, Structure, penalties
 from .constraints.row_blocks import is_majorizer, joined
 from .loop import Iterate, Move, Step
+from .mixed_precision import in_either_precision
 from .stacking import stacked, unstacked
 
 # Where extrapolation helps, so does stepping past each mode's optimum (successive
@@ -116,18 +117,21 @@ class Sweep(Step):
     ridge: float = 0.0
     #: How many numbers a stack of runs may hold.
     workspace: float = field(default=0.0, kw_only=True)
+    #: Whether it multiplies in single precision where that suffices.
+    mixed: bool = field(default=False, kw_only=True)
 
     def __call__(
         self, current: Iterate, previous: Factors, momentum: float, strength: float
     ) -> Iterate:
-        move = Move(current, previous, momentum, strength)
-        constants = self._constants(len(previous[0]))
-        return self.finish(current, self.swept(self.state(move), constants))
+        return self.together([Move(current, previous, momentum, strength)])[0]
 
     def together(self, moves: Sequence[Move]) -> list[Iterate]:
-        if len(moves) == 1 or not self.stacks:
-            return super().together(moves)
+        if self.mixed:
+            return in_either_precision(self._in_precision, moves)
         rank = len(moves[0].previous[0])
+        if len(moves) == 1 or not self.stacks:
+            alone = (self.swept(self.state(m), self._constants(rank)) for m in moves)
+            return [self.finish(m.current, one) for m, one in zip(moves, alone)]
         # A run holds about ten copies of its factors, and partial products.
         each = 10 * rank * sum(self.operand.shape) + self.operand.cost(rank) / 10
         if len(moves) * each > self.workspace:
@@ -194,10 +198,24 @@ class Sweep(Step):
         """Evaluate a model directly."""
         return self.with_error(factors, self.operand.residual(factors))
 
+    def precisely(self, model: Iterate) -> Iterate:
+        """One of its iterates, with an error that has double precision."""
+        if not model.is_single:
+            return model
+        error, penalized = self.measure(model.factors)[1:3]
+        return model._replace(error=error, penalized=penalized, is_single=False)
+
     def with_error(self, factors: Factors, squared: float) -> Iterate:
         """The iterate of a model whose squared error is known."""
         energies, *sizes = _measure(factors, self._per_energy)
         return self._iterate(factors, squared, energies, to_floats(sizes))
+
+    @functools.cached_property
+    def _in_precision(self) -> Callable[[bool], "Sweep"]:
+        unmixed = replace(self, mixed=False)
+        return functools.cache(
+            lambda single: replace(unmixed, operand=unmixed.operand.narrowed(single))
+        )
 
     @functools.cached_property
     def _per_energy(self) -> float:

@@ -4,11 +4,17 @@ import numpy as np
 import pytest
 import tensorly as tl
 
+from tensorly_rcp._backend import adopt, to_host, use
+from tensorly_rcp._linalg import solve
 from tensorly_rcp._operands.dense.tensor import Dense
 from tensorly_rcp._operands.observed.dense import Masked
 from tensorly_rcp._operands.observed.rows import WeightedRows
 from tensorly_rcp._operands.observed.sparse import SparseMasked
-from tensorly_rcp._operands.observed.weighted import Weighted, WeightedBlocks
+from tensorly_rcp._operands.observed.weighted import (
+    Weighted,
+    WeightedBlocks,
+    WeightedDense,
+)
 from tensorly_rcp._operands.sparse.tensor import Workspace
 from tests.helpers import full, planted, random_mask
 
@@ -54,3 +60,27 @@ def test_equations_energy_and_residual(make, graded, dtype):
         each = np.einsum("ij,jr,js->irs", w, design.conj(), design)
         np.testing.assert_allclose(grams, each)
         rows[mode] = rows[mode] + 1
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("size", [1e-12, 1, 1e12])
+def test_single_precision_serves_factors_of_any_size(size, dtype):
+    tensor, mask = planted(SHAPE, dtype=dtype)[0], random_mask(SHAPE)
+    operand = WeightedDense(Masked(Dense.of(tensor * mask), Dense.of(mask)), 1.0, 1.0)
+    factors = planted(SHAPE, seed=1, dtype=dtype)[1][1]
+    rows = [f.T * size**power for f, power in zip(factors, (1, 1, -1, -1))]
+    both = (operand.narrowed(s).equations(rows, range(4)) for s in (True, False))
+    for (_, _, single), (_, _, double) in zip(*both):
+        assert 0 < abs(single - double).max() < 1e-6 * abs(double).max()
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", [(5,), (300,), (3, 100)])
+def test_each_row_is_solved_with_its_own_matrix(backend, shape, dtype):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(*shape, 4, 16)).view(dtype)
+    grams, expected = design @ design.conj().mT, design[..., 0].mT
+    targets = (grams @ design[..., :1])[..., 0].mT
+    with use(backend):
+        found = to_host(solve(adopt(grams), adopt(targets)))
+    np.testing.assert_allclose(found, expected, atol=1e-9)

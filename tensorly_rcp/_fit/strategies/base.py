@@ -18,21 +18,23 @@ import numpy as np
 from ..._linalg import Factors
 from ..._operands.base import Operand
 from ..._operands.dense.compressed import Compressed
-from ..._solvers.loop import Iterate, Step
+from ..._solvers.loop import Iterate
+from ..._solvers.mixed_precision import fits_single
 from ..._solvers.sweep import Rules, Sweep
+from .. import policy
 from ..options import Options
 
 
 class Refiner(NamedTuple):
     """The sweeps on the full tensor that follow the search."""
 
-    step: Step
+    step: Sweep
     #: The multiplications in one sweep.
     cost: float
     #: Whether they could improve on the search's solution.
     wanted: bool
     #: A cheaper way to make the first of them.
-    first: Step | None = None
+    first: Sweep | None = None
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,13 @@ class Strategy(ABC):
     def strength(self, default: float) -> float:
         """The ridge's λ in the units of this strategy's errors."""
         return default
+
+    def mixes(self, operand: Operand) -> bool:
+        """Whether sweeps on `operand` may multiply in single precision."""
+        large = operand.cost(self.options.rank) > policy.SINGLE_COST
+        in_range = fits_single(operand.energy, operand.mean_weight**2)
+        # A caller's own tol may need double precision.
+        return operand.narrows and large and in_range and self.options.tol is None
 
     def sweep_over(self, operand: Operand) -> Sweep:
         """A sweep with the caller's options, on the data or an approximation of it."""

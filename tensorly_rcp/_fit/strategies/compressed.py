@@ -17,7 +17,6 @@ from ..._compress.trimming import trimmed
 from ..._linalg import Factors
 from ..._operands.base import Operand
 from ..._operands.dense.compressed import Bases, Compressed, lift
-from ..._solvers.mixed_precision import MixedPrecision, fits_single
 from ..._solvers.sweep import Sweep
 from .. import policy
 from ..options import Options
@@ -53,12 +52,7 @@ class ThroughCore(Strategy):
     @cached_property
     def sweep(self) -> Sweep:
         compressed = replace(self.core, bases=self._bases(in_sweep=True))
-        sweep = self.sweep_over(compressed)
-        # A caller's own tol may need double precision.
-        large = compressed.cost(self.options.rank) > policy.SINGLE_COST
-        if large and self.options.tol is None and fits_single(compressed.energy):
-            return MixedPrecision(compressed, sweep.rules, sweep.ridge)
-        return sweep
+        return replace(self.sweep_over(compressed), mixed=self.mixes(compressed))
 
     def starts(self, rng: np.random.Generator) -> Iterator[Factors]:
         return starts_on_core(self, self.core, self.sweep, rng)

@@ -6,7 +6,7 @@ its observed residual divided by the mean weight (inverse-probability weighting)
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
@@ -49,14 +49,15 @@ class Incomplete(Strategy):
 
     def weighted_sweep(self, operand: Operand) -> Sweep:
         """A sweep on observed entries, under a learned prior if `stabilize` is on."""
-        plain = self.sweep_over(operand)
+        mixed = self.mixes(operand)
+        operand = operand if mixed else operand.narrowed(False)
+        plain = replace(self.sweep_over(operand), mixed=mixed)
         if not self.options.stabilize:
             return plain
         like, count = operand.like.real, self.mask_stats.present * self.data.size
         present = {m: constant(on, like) for m, on in self.mask_stats.slices.items()}
-        return VariationalSweep(
-            operand, plain.rules, plain.ridge, count, present, workspace=plain.workspace
-        )
+        shared = {field.name: getattr(plain, field.name) for field in fields(plain)}
+        return VariationalSweep(**shared, count=count, present=present)
 
     def sweep_over(self, operand: Operand) -> Sweep:
         # An estimate has weights of 1, whatever the data's, so l2_reg is rescaled.

@@ -6,7 +6,7 @@ to expand it to Q Ã. A basis of None stands for the identity.
 
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import tensorly as tl
 
@@ -52,6 +52,8 @@ class Compressed(InMemory):
     bases: Bases
     discarded: float
     scale: float = 1.0
+
+    narrows = True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -102,6 +104,9 @@ class Compressed(InMemory):
 
     def precise_residual(self, factors: Factors) -> float:
         return self.residual(factors)
+
+    def narrowed(self, single: bool) -> "Compressed":
+        return replace(self, core=self.core.in_single()) if single else self
 
     def block(self, window: Window) -> Dense:
         """The entries of one block, stored in the core's order."""

@@ -26,7 +26,7 @@ from ..._backend import (
     storage_order,
     traceable,
 )
-from ..._linalg import Factors, adjoint, conj, double, khatri_rao
+from ..._linalg import Factors, adjoint, conj, double, khatri_rao, single_type
 from ..blocks import Blocked, Kernel, Totals, Window, block_shape, windows
 
 #: Entries in a block that stays in cache between being built and being summed.
@@ -121,7 +121,11 @@ class Dense(Explicit):
         return tl.reshape(moved, (self.shape[mode], -1))
 
     def in_double(self) -> "Dense":
-        return Dense(double(self.array), self.axes)
+        same = self._is_double and self.scale == 1
+        return self if same else Dense(double(self.array), self.axes)
+
+    def in_single(self) -> "Dense":
+        return Dense(cast(self.array, single_type(self.array)), self.axes)
 
     def block(self, window: Window) -> "Dense":
         return Dense(self.array[tuple(window[mode] for mode in self.axes)], self.axes)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import tensorly as tl
 
 from ..._backend import Array, cast, compiled, dtype_name, squared_norm, traceable
-from ..._linalg import Factors
+from ..._linalg import Factors, single_type
 from ..base import Blend
 from ..blocks import Window
 from ..dense.tensor import Dense, Explicit
@@ -50,14 +50,16 @@ class Masked(MaskedBlock, Explicit):
         return tl.sum(self.weights.array, axis=others)
 
     def in_double(self) -> "Masked":
-        return Masked(self.values.in_double(), self.weights)
-
-    def weights_and_weighted(self) -> tuple[Dense, Dense]:
         values = self.values.in_double()
-        weights = cast(self.weights.array, dtype_name(values.array))
+        return self if values is self.values else Masked(values, self.weights)
+
+    def weights_and_weighted(self, single: bool = False) -> tuple[Dense, Dense]:
+        """With `single`, the weights are narrowed and the values keep their type."""
+        values = self.values if single else self.values.in_double()
+        kind = single_type(values.array) if single else dtype_name(values.array)
         if dtype_name(self.weights.array) != "bool":
-            values = Dense(values.array * weights, self.axes)
-        return Dense(weights, self.axes), values
+            values = Dense(values.array * self.weights.array, self.axes)
+        return Dense(cast(self.weights.array, kind), self.axes), values
 
     def binarized(self) -> "Masked":
         return Masked(self.values, Dense(self.weights.array != 0, self.weights.axes))

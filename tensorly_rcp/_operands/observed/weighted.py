@@ -21,11 +21,12 @@ import numpy as np
 import tensorly as tl
 
 from ..._backend import Array, adopt, compiled, is_complex, traceable
-from ..._linalg import Factors, conj, constant
+from ..._linalg import TINY, Factors, conj, constant, hadamard, row_norms
 from ..base import Equations, Operand, Wrapper
 from ..blocks import Blocked, Partials, Window, restrict, whole
 from ..dense.tensor import InMemory, squarest_split
 from .base import MaskedBlock
+from .dense import Masked
 
 #: For some modes, the variance of each entry of the factor.
 Variances: TypeAlias = dict[int, Array]
@@ -55,9 +56,14 @@ def pair_products(factor: Array, variances: Array | None) -> Array:
 
 
 def _unpacked(sums: Array, rank: int) -> tuple[Array, Array]:
-    """Unpack sums of `pair_products` into Gram matrices and expected diagonals."""
+    """Unpack sums of `pair_products` into Gram matrices and expected diagonals.
+
+    The matrices are a view, in whose storage the factor's rows vary fastest. So
+    arithmetic on them, and `solve`, run along all rows at once.
+    """
     places = _pairs(rank, not is_complex(sums))[2]
-    return sums.mT[..., adopt(places, sums)], sums[..., -rank:, :].real
+    grams = sums[..., adopt(places.T, sums), :].swapaxes(-1, -3)
+    return grams, sums[..., -rank:, :].real
 
 
 class Exact(Operand):
@@ -92,6 +98,10 @@ class Paired(Exact):
     def like(self) -> Array:
         return self.weighted.like
 
+    @functools.cached_property
+    def epsilon(self) -> float:
+        return max(self.weights.epsilon, self.weighted.epsilon)
+
     def mttkrps(
         self, factors: Factors, modes: Sequence[int]
     ) -> Iterator[tuple[int, Array]]:
@@ -100,13 +110,21 @@ class Paired(Exact):
     def moments(
         self, factors: Factors, modes: Sequence[int], variances: Variances
     ) -> Iterator[Moments]:
+        narrow, norms = self.weights.epsilon > 2.0**-52, {}
+
         def pairs_of(mode: int) -> Array:
             own = pair_products(factors[mode], variances.get(mode))
+            if narrow:
+                # Products of squares soon leave the range of single precision.
+                norms[mode] = row_norms(own)[..., None] + TINY
+                own = own / norms[mode]
             return own.sum(-1)[..., None] if self.weights.shape[mode] == 1 else own
 
         pairs = list(map(pairs_of, range(len(factors))))
         sums = self.weights.products(pairs, modes)
         for (mode, product), (_, total) in zip(self.products(factors, modes), sums):
+            if narrow:
+                total = total * hadamard(n for m, n in norms.items() if m != mode)
             yield mode, product, *_unpacked(total, product.shape[-2])
             if mode != modes[-1]:
                 pairs[mode] = pairs_of(mode)
@@ -115,9 +133,9 @@ class Paired(Exact):
 @traceable
 @dataclass(frozen=True, eq=False)
 class Weighted(Paired):
-    """A tensor in memory, with its weights and weighted values in double precision.
+    """A tensor in memory, with its weights and weighted values as tensors of floats.
 
-    Single precision is not enough, since Gᵢ aᵢ and bᵢ cancel where the fit is good.
+    Where the fit is good they need double precision, since Gᵢ aᵢ and bᵢ then cancel.
     """
 
     entries: MaskedBlock
@@ -148,6 +166,56 @@ class Weighted(Paired):
 
     def residual(self, factors: Factors) -> float:
         return self.entries.precise_residual(factors)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedDense(Exact, Wrapper):
+    """Makes a `Weighted` in either precision once it is needed, to spare its copies."""
+
+    whole: Masked
+    mean_weight: float
+    effective_fraction: float
+
+    narrows = True
+
+    def narrowed(self, single: bool) -> Weighted:
+        return self._single if single else self._double
+
+    @functools.cached_property
+    def _double(self) -> Weighted:
+        return Weighted.of(self.whole, self.mean_weight, self.effective_fraction)
+
+    @functools.cached_property
+    def _single(self) -> Weighted:
+        parts = self.whole.weights_and_weighted(single=True)
+        return Weighted(self.whole, *parts, self.mean_weight, self.effective_fraction)
+
+    @functools.cached_property
+    def like(self) -> Array:
+        return constant(np.zeros(1), self.whole.like)
+
+    @functools.cached_property
+    def energy(self) -> float:
+        return self.whole.in_double().energy
+
+    def cost(self, width: float) -> float:
+        return exact_cost(self.whole, width)
+
+    def depth(self, mode: int) -> int:
+        return self.whole.depth(mode)
+
+    def mttkrps(
+        self, factors: Factors, modes: Sequence[int]
+    ) -> Iterator[tuple[int, Array]]:
+        return self._double.mttkrps(factors, modes)
+
+    def moments(
+        self, factors: Factors, modes: Sequence[int], variances: Variances
+    ) -> Iterator[Moments]:
+        return self._double.moments(factors, modes, variances)
+
+    def residual(self, factors: Factors) -> float:
+        return self.whole.precise_residual(factors)
 
 
 @dataclass(frozen=True, eq=False)
