@@ -96,6 +96,9 @@ class Report:
     factors_converged : bool
         Whether the factors had stopped moving, and not only the error. False in models
         that earlier releases saved, which did not check.
+    dispersion : float or None
+        Of a negative binomial fit, α in the variance ``μ + αμ²``. Of a gamma fit, the
+        squared coefficient of variation.
     explained_variance : float
         ``1 − relative_error²``. The data's mean is not taken out first.
 
@@ -123,6 +126,7 @@ class Report:
     outlier_share: float | None = None
     n_starts: int = 1
     factors_converged: bool = False
+    dispersion: float | None = None
     #: For each mode with slices that had no observed entry: the mode, its length, and
     #: the indices of those slices. `replace` copies an InitVar, and `asdict` omits it.
     _empty_slices: InitVar[EmptySlices] = ()

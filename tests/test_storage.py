@@ -74,6 +74,7 @@ def test_version_1_still_opens():
     assert vars(cp.report) == {
         "loss": "squared",
         "deviance": None,
+        "dispersion": None,
         "outlier_share": None,
         "relative_error": 0.125,
         "compression_error": 0.0625,
