@@ -63,6 +63,7 @@ def main(arguments: list[str] | None = None) -> None:
     add("--held-out", type=float, help="hide this share of --file, and predict it")
     add("--device", help="only compare NumPy with torch on this device, such as cuda")
     add("--beside", metavar="COMMIT", help="add this earlier commit to some tables")
+    add("--data", type=Path, metavar="FOLDER", help="add its tensors to some tables")
     args = parser.parse_args(arguments)
     if (args.file is None) != (args.rank is None):
         parser.error("give --file and --rank together")
@@ -73,7 +74,7 @@ def main(arguments: list[str] | None = None) -> None:
     if args.device and (args.file or args.only):
         parser.error("--device goes with neither --file nor --only")
     write = not (args.quick or args.file or args.device)
-    output = Output("performance.md", write, args.beside)
+    output = Output("performance.md", write, args.beside, args.data)
     if args.device:
         output.section(args.device, backends.on_device(args.device, args.quick))
         return

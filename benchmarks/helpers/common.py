@@ -114,10 +114,18 @@ def machine(*packages: str) -> str:
 class Output:
     """Prints results and, if `write` is set, also puts them into a page of the docs."""
 
-    def __init__(self, page: str, write: bool, beside: str | None = None) -> None:
+    def __init__(
+        self,
+        page: str,
+        write: bool,
+        beside: str | None = None,
+        data: Path | None = None,
+    ) -> None:
         self._page, self._write = DOCS / page, write
         #: An earlier commit, which some parts run beside this one.
         self.commit = beside
+        #: A folder of real tensors that no package ships, which some parts add.
+        self.data = data
 
     @property
     def beside(self) -> Any:
