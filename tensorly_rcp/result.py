@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
+from tensorly.parafac2_tensor import Parafac2Tensor
 from tensorly.tucker_tensor import TuckerTensor
 
 from ._backend import (
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
 
 EmptySlices = tuple[tuple[int, int, tuple[int, ...]], ...]
 Class = TypeVar("Class", bound=type)
+Model = TypeVar("Model", "RandomizedCPTensor", "RandomizedParafac2Tensor")
 
 
 def hides_private_fields(cls: Class) -> Class:
@@ -323,9 +325,42 @@ class RandomizedCPTensor(CPTensor):
         return to_dataset(to_host(self.weights), factors, labels_of(self))
 
 
-def labelled(
-    cp: RandomizedCPTensor, labels: Iterable[Sequence[Any]] | None
-) -> RandomizedCPTensor:
+class RandomizedParafac2Tensor(Parafac2Tensor):
+    """TensorLy's `Parafac2Tensor`, with a `report` on the fit that made it.
+
+    It unpacks as ``weights, (A, H, C), projections``. Slice k is modelled as
+    ``projections[k] @ H @ diag(weights * A[k]) @ C.T``. It prints as a CP model does,
+    and its methods run on the factors' own backend.
+    """
+
+    _labels: Labels | None = None
+
+    def __init__(self, parafac2_tensor: Any, report: Report) -> None:
+        with _backend_of(parafac2_tensor[1][0]):
+            super().__init__(parafac2_tensor)
+        self.report = report
+
+    @summary.or_else(repr)
+    def __str__(self) -> str:
+        return summary.of_parafac2(self)
+
+    def to_tensor(self) -> Array:
+        """All slices in one array. The shorter ones are padded with rows of zeros."""
+        with _backend_of(self.factors[0]):
+            return super().to_tensor()
+
+    def to_vec(self) -> Array:
+        """That array as a vector."""
+        with _backend_of(self.factors[0]):
+            return super().to_vec()
+
+    def to_unfolded(self, mode: int) -> Array:
+        """That array, unfolded along `mode`."""
+        with _backend_of(self.factors[0]):
+            return super().to_unfolded(mode)
+
+
+def labelled(cp: Model, labels: Iterable[Sequence[Any]] | None) -> Model:
     """Give `cp` one (name, values, attrs) per mode, or none, and return it."""
     cp._labels = copied(labels)
     return cp

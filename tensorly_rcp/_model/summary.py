@@ -44,22 +44,34 @@ def or_else(plain: Printer) -> Callable[[Printer], Printer]:
 
 
 def of_model(cp: Any) -> str:
+    return _of_components(cp, "CP", [str(len(factor)) for factor in cp.factors])
+
+
+def of_parafac2(model: Any) -> str:
+    # Orthonormal projections change no inner product between components.
+    lengths = [len(projection) for projection in model.projections]
+    rows = " to ".join(map(str, sorted({min(lengths), max(lengths)})))
+    modes = [str(len(lengths)), rows, str(len(model.factors[2]))]
+    return _of_components(model, "PARAFAC2", modes)
+
+
+def _of_components(cp: Any, kind: str, modes: list[str]) -> str:
     if any(factor.shape[1:] != cp.weights.shape for factor in cp.factors):
         raise ValueError("The factors and the weights differ in rank.")
-    modes = [str(len(factor)) for factor in cp.factors]
     if labels := labels_of(cp):
         modes = [f"{label.name}: {length}" for label, length in zip(labels, modes)]
     grams = inner_products(cp.weights, cp.factors).real
     rows = _fit(cp.report) | {"shares": _fractions(np.diag(grams))}
-    rows |= _degeneracy(cp.report.cancellation, _opposed_pair(grams))
-    return _lines(f"CP model of rank {len(grams)} and shape ({', '.join(modes)})", rows)
+    rows |= _degeneracy(cp.report.cancellation, _opposed_pair(grams), kind == "CP")
+    title = f"{kind} model of rank {len(grams)} and shape ({', '.join(modes)})"
+    return _lines(title, rows)
 
 
 def of_report(report: Any) -> str:
-    rows = _fit(report) | _degeneracy(report.cancellation, "")
+    rows = _fit(report) | _degeneracy(report.cancellation, "", False)
     rows["core shape"] = str(report.core_shape)
     rows["time"] = f"{sum(report.seconds.values()):.3g} s"
-    return _lines("Report of a CP fit", rows)
+    return _lines("Report of a fit", rows)
 
 
 def of_slices(residual: np.ndarray, leverage: np.ndarray, label: Label) -> str:
@@ -144,13 +156,13 @@ def _opposed_pair(grams: np.ndarray) -> str:
     return f"components {first} and {second} have a congruence of {cosine:.2f}"
 
 
-def _degeneracy(cancellation: float, pair: str) -> dict[str, str]:
+def _degeneracy(cancellation: float, pair: str, is_cp: bool) -> dict[str, str]:
     if not (pair or cancellation >= 1 / (1 + _DEGENERATE)):
         return {}
     cause = pair or "components cancel each other"
     return {
         "degeneracy": f"possible: {cause} (cancellation {cancellation:.3g}); try a "
-        "lower rank, orthogonal or non_negative"
+        f"lower rank{', orthogonal' * is_cp} or non_negative"
     }
 
 
