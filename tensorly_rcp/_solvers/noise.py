@@ -15,6 +15,7 @@ which are the model plus a reduced residual. Least squares then fits those.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -54,6 +55,8 @@ _PER_COMPONENT, _MOST_SAMPLED, _BYTES = 16, 2**21, 200
 _TRIMMED, _NARROWEST = 1e-3, 30
 # With fewer pairs of entries in a common fibre, their covariance is unreliable.
 _LEAST_PAIRS = 200
+# Clipped at this many times σ, a residual shows how wide a ridge is, but not how high.
+_CLIPPED = 2
 
 
 @traceable
@@ -240,22 +243,29 @@ class Sample:
         return 1 - float(np.mean(1 / (1 + model.noise.odds(model.residuals))))
 
     @np.errstate(over="ignore")
-    def fraction_in_fibres(self, model: ModelResiduals) -> float:
-        """The fraction of entries that lie in whole fibres of outliers, along any mode.
+    def along_fibres(self, model: ModelResiduals) -> Iterator[tuple[float, float]]:
+        """Per mode, the fraction of entries in whole fibres of outliers, and the
+        fraction of the clipped residual's energy that is the same all along a fibre.
 
-        It is the covariance of the outlier labels of two entries of one fibre, over the
-        inlier fraction. Outliers that are placed independently give zero.
+        The first is the covariance of the outlier labels of neighbours in a fibre, over
+        the inlier fraction. The second is the correlation of any two of its entries.
+        Outliers that are placed independently give zero for both.
         """
-        outlier, coords = model.noise.odds(model.residuals) > 1, self.entries.coords
-        fraction, covariances = float(outlier.mean()), [0.0]
+        coords, limit = self.entries.coords, _CLIPPED * model.noise.scale
+        outlier = model.noise.odds(model.residuals) > 1
+        fraction, clipped = float(outlier.mean()), model.residuals.clip(-limit, limit)
         for mode in range(len(coords)):
-            others = np.array([*coords[:mode], *coords[mode + 1 :]])
+            others = [*coords[:mode], *coords[mode + 1 :]]
             order = np.lexsort(others)
-            paired = ~np.diff(others[:, order]).any(axis=0)
-            if paired.sum() >= _LEAST_PAIRS:
-                centred = outlier[order] - fraction
-                covariances.append((centred[1:] * centred[:-1])[paired].mean())
-        return float(max(covariances)) / (1 - fraction or 1)
+            paired = ~np.any([np.diff(index[order]) for index in others], axis=0)
+            if paired.sum() < _LEAST_PAIRS:
+                continue
+            centred, energy = outlier[order] - fraction, clipped @ clipped
+            covariance = (centred[1:] * centred[:-1])[paired].mean()
+            fibre = np.append(0, np.cumsum(~paired))
+            sums, counts = np.bincount(fibre, clipped[order]), np.bincount(fibre)
+            shared = (sums @ sums - energy) / (counts @ (counts - 1))
+            yield covariance / (1 - fraction or 1), shared * len(order) / (energy or 1)
 
     @np.errstate(over="ignore")
     def full_neg_log_likelihood(self, factors: Factors) -> float:

@@ -121,7 +121,7 @@ def test_no_slice_is_left_behind_on_exact_data(seed):
     assert error(full(truth), fit(tensor)) < 1e-9
 
 
-def scattered(*offsets):
+def scattered(*offsets, width=0.02, noise=0.01):
     """Fluorescence with a ridge at each offset from the diagonal; truth; ridges."""
     rng, emission = np.random.default_rng(0), np.linspace(0, 1, 50)[:, None]
     excitation = np.linspace(0, 0.7, 30)[:, None]
@@ -131,8 +131,8 @@ def scattered(*offsets):
         np.exp(-(((excitation - [0.15, 0.3, 0.45]) / 0.1) ** 2)),
     ]
     clean, shift = full((None, factors)), emission - excitation.T
-    ridges = sum(3 * np.exp(-(((shift - at) / 0.02) ** 2)) for at in offsets)
-    tensor = clean + clean.max() * (ridges + 0.01 * rng.standard_normal(clean.shape))
+    ridges = sum(3 * np.exp(-(((shift - at) / width) ** 2)) for at in offsets)
+    tensor = clean + clean.max() * (ridges + noise * rng.standard_normal(clean.shape))
     return tensor, (None, factors), ridges > 0.01
 
 
@@ -148,6 +148,21 @@ def test_wide_ridges_get_a_warning_whose_advice_works():
     with pytest.warns(UserWarning, match="whole fibres.*mask"):
         fit(tensor, n_iter_max=20)
     assert error(full(truth), fit(tensor, mask=~ridges)) < 0.03
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noise", [0.1, 0.22])
+def test_noise_does_not_hide_a_wide_ridge(noise):
+    tensor, truth, _ = scattered(0, width=0.06, noise=noise)
+    with pytest.warns(UserWarning, match="whole fibres.*mask"):
+        assert error(full(truth), fit(tensor)) > 1
+    fit(scattered(0, noise=noise)[0])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_background_that_the_rank_lacks_is_no_ridge():
+    background = np.random.default_rng(0).standard_normal(SHAPE[1:])
+    fit(TENSOR + 0.3 * full(TRUTH).std() * background)
 
 
 @pytest.mark.filterwarnings("error")

@@ -46,6 +46,10 @@ _EXPLAINS_NOTHING, _EXPLAINS_MOST = 0.95, 0.5
 # With more than this fraction of the entries in whole fibres of outliers, components
 # tend to fit parts of them.
 _MOST_IN_FIBRES = 0.1
+# Under noise only the crest of a ridge is classed as outliers. So the first fraction
+# suffices if the second of the residual recurs along those fibres. A ridge that covers
+# `_MOST_IN_FIBRES` gives about that, whatever the noise.
+_SOME_IN_FIBRES, _MOST_RECURRING = 0.01, 0.3
 # Scores are cheap, so their rounds continue until one gains less than this.
 _SCORES_GAIN, _SCORES_ROUNDS = 1e-7, 200
 
@@ -213,9 +217,12 @@ def _warn_of_doubtful_outliers(
             'loss="robust" classed as outliers nearly all that least squares can fit. '
             'If that is your signal, use loss="squared" and hide bad entries with mask.'
         )
-    elif (fraction := sample.fraction_in_fibres(model)) > _MOST_IN_FIBRES:
+    elif any(
+        whole > (_SOME_IN_FIBRES if recurring > _MOST_RECURRING else _MOST_IN_FIBRES)
+        for whole, recurring in sample.along_fibres(model)
+    ):
         warn(
-            f"Outliers fill whole fibres, about {fraction:.0%} of the entries, as "
-            'wide scatter ridges do. loss="robust" cannot tell so many from signal, so '
-            "components may fit them; hide them with mask."
+            'Outliers fill whole fibres, as wide scatter ridges do. loss="robust" '
+            "cannot tell so many from signal, so components may fit them; hide them "
+            "with mask."
         )
