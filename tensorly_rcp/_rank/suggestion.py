@@ -18,6 +18,8 @@ _CONSISTENT = 90.0
 _ELBOW, _SHARP_ELBOW = 2.0, 10.0
 # The first component also fits the data's mean, so its decrease gets this weight.
 _FIRST_DROP = 0.5
+# The decrease of the log error by a component that removes half of the squared error.
+_HALF = math.log(2) / 2
 # A floor on each decrease, which keeps the elbow ratios finite.
 _LEAST_DROP = 1e-3
 
@@ -39,14 +41,30 @@ class Suggestion(NamedTuple):
     rank: int
     #: Completes the sentence "Rank 3 is suggested: ...".
     reason: str
+    #: Whether the error singles this rank out from the higher ones.
+    clear: bool = True
 
 
 def suggest_rank(evidence: Evidence) -> Suggestion:
+    """The suggestion, whose reason ends with whatever speaks against it."""
+    rank, reason, clear = _choose(evidence)
+    held_out, highest = evidence.held_out_errors, max(evidence.errors)
+    if not clear:
+        reason += ". The data has no clear rank among those tried"
+    if held_out and len(held_out) > 1 and _last_to_predict(evidence) == highest:
+        reason += (
+            f". The held-out error still falls at rank {highest}, so to predict, take "
+            "that rank or try higher ones"
+        )
+    return Suggestion(rank, reason, clear)
+
+
+def _choose(evidence: Evidence) -> Suggestion:
     """The rank at which the error stops decreasing, or else the best supported one."""
     exact = _exact_error(evidence)
     errors = {rank: max(error, exact) for rank, error in evidence.errors.items()}
     if evidence.held_out_errors:
-        chosen = _last_to_predict(evidence.held_out_errors, exact, evidence)
+        chosen = _last_to_predict(evidence)
         reason = "no higher rank predicts the held-out entries clearly better"
     else:
         chosen = _last_above_noise(errors, evidence)
@@ -57,23 +75,36 @@ def suggest_rank(evidence: Evidence) -> Suggestion:
         return Suggestion(chosen, "no other was tried")
     if chosen == max(errors):
         return _best_supported(errors, evidence.consistency)
-    # On real data the error nears the noise gradually, so `chosen` is an upper bound.
     into, out = _drops(errors)[list(errors).index(chosen) :][:2]
-    if not evidence.held_out_errors and into < _ELBOW * out:
-        supported = _best_supported(errors, evidence.consistency)
-        if supported.rank < chosen:
-            return supported
-    return Suggestion(chosen, reason)
+    if evidence.held_out_errors or into >= _ELBOW * out:
+        return Suggestion(chosen, reason)
+    # On real data the error nears the noise gradually, so `chosen` is an upper bound.
+    supported = _best_supported(errors, evidence.consistency)
+    return supported if supported.rank < chosen else Suggestion(chosen, reason, False)
 
 
 def _best_supported(
     errors: Mapping[int, float], consistency: Mapping[int, float]
 ) -> Suggestion:
+    """Choose a rank, and go on while the next component removes most of the error."""
+    ranks, drops = list(errors), _drops(errors)
+    found = _by_elbows(ranks, drops, consistency)
+    later = list(zip(ranks, drops))[ranks.index(found.rank) + 1 :]
+    strong = [rank for rank, _ in itertools.takewhile(lambda p: p[1] > _HALF, later)]
+    if not strong:
+        return found
+    reason = "its last component still removes over half of the squared error"
+    end = "but try higher ranks too" if strong[-1] == ranks[-1] else "unlike the next"
+    return Suggestion(strong[-1], f"{reason}, {end}", False)
+
+
+def _by_elbows(
+    ranks: list[int], drops: list[float], consistency: Mapping[int, float]
+) -> Suggestion:
     """Choose by elbows and core consistency.
 
     The search goes up from the lowest rank, so the highest one tried hardly matters.
     """
-    ranks, drops = list(errors), _drops(errors)
     sharp = {r: drops[i] / max(drops[i + 1 :]) for i, r in enumerate(ranks[:-1])}
     if max(sharp.values()) >= _SHARP_ELBOW:
         sharpest = max(sharp, key=sharp.__getitem__)
@@ -81,14 +112,18 @@ def _best_supported(
     valid = list(itertools.takewhile(lambda r: consistency[r] >= _CONSISTENT, ranks))
     if valid == ranks:
         reason = "its core consistency is high, but try higher ranks too"
-        return Suggestion(ranks[-1], reason)
-    # Collinear components give even a correct model a low core consistency.
-    for index in range(max(len(valid) - 1, 0), len(ranks) - 1):
+        return Suggestion(ranks[-1], reason, False)
+    # Collinear components give even a correct model a low core consistency. The lowest
+    # rank is left out: its decrease includes the data's mean, and so makes an elbow.
+    for index in range(max(len(valid) - 1, 1), len(ranks) - 1):
         if drops[index] >= _ELBOW * drops[index + 1]:
-            return Suggestion(ranks[index], "the error has an elbow there")
-    if not valid:
-        return Suggestion(ranks[0], "it is the lowest, and none is clearly supported")
-    return Suggestion(valid[-1], "the core consistency drops at the next rank")
+            reason = "it has the first elbow from where the core consistency drops"
+            return Suggestion(ranks[index], reason, False)
+    # Every model of rank 1 has a consistency of 100, which is no evidence for it.
+    if valid in ([], [1]):
+        reason = "it is the lowest above 1, and none has a high core consistency"
+        return Suggestion(ranks[ranks[0] == 1], reason, False)
+    return Suggestion(valid[-1], "the core consistency drops at the next rank", False)
 
 
 def _exact_error(evidence: Evidence) -> float:
@@ -109,10 +144,9 @@ def _last_above_noise(errors: Mapping[int, float], evidence: Evidence) -> int:
     return chosen
 
 
-def _last_to_predict(
-    errors: Mapping[int, float], exact: float, evidence: Evidence
-) -> int:
+def _last_to_predict(evidence: Evidence) -> int:
     """The smallest rank within one standard error of the best held-out error."""
+    errors, exact = evidence.held_out_errors or {}, _exact_error(evidence)
     entries = evidence.held_out * evidence.observed * math.prod(evidence.shape)
     bound = min(errors.values()) * (1 + 1 / math.sqrt(2 * entries))
     return min(rank for rank, error in errors.items() if error <= max(bound, exact))

@@ -1,5 +1,6 @@
 """What a printed sweep says."""
 
+import re
 from dataclasses import replace
 
 import pytest
@@ -24,6 +25,8 @@ def test_the_table_is_readable():
 
 
 STEADY = [0.8, 0.64, 0.51]
+OVERLAPPING = [0.1, 0.065, 0.042, 0.025, 0.016, 0.014, 0.013]
+LOW = dict.fromkeys(range(2, 8), 80.0) | {1: 100.0}
 
 
 @pytest.mark.parametrize(
@@ -35,7 +38,7 @@ STEADY = [0.8, 0.64, 0.51]
         (STEADY, {"held_out_errors": {1: 0.8, 2: 0.7, 3: 0.75}}, 2, "held-out"),
         ([0.8, 0.02, 0.018], {}, 2, "sharp elbow"),
         (STEADY, {"consistency": {1: 100, 2: 95, 3: 20}}, 2, "consistency drops"),
-        ([0.8, 0.5, 0.45], {"consistency": {1: 100, 2: 5, 3: 5}}, 2, "an elbow"),
+        ([0.8, 0.5, 0.45], {"consistency": {1: 100, 2: 5, 3: 5}}, 2, "first elbow"),
         # The falls sink below the noise with no elbow, long after the last sound rank.
         (
             [0.99, 0.985, 0.981, 0.9775],
@@ -44,7 +47,12 @@ STEADY = [0.8, 0.64, 0.51]
             "consistency drops",
         ),
         (STEADY, {}, 3, "try higher ranks"),
-        (STEADY, {"consistency": {1: 5, 2: 5, 3: 5}}, 1, "none is"),
+        (STEADY, {"consistency": {1: 100, 2: 5, 3: 5}}, 2, "none has"),
+        # The mean makes no elbow, and components that halve the squared error count.
+        (OVERLAPPING, {"consistency": LOW}, 5, "first elbow"),
+        (OVERLAPPING[:3], {"consistency": LOW}, 3, "over half.*try higher"),
+        ([0.9, 0.2, 0.12, 0.11], {"consistency": LOW}, 3, "over half.*unlike the next"),
+        (STEADY, {"held_out_errors": dict(enumerate(STEADY, 1))}, 3, "still falls"),
     ],
 )
 def test_the_reason_names_the_rule_that_decided(errors, changes, rank, words):
@@ -60,4 +68,6 @@ def test_the_reason_names_the_rule_that_decided(errors, changes, rank, words):
         rounding=1e-14,
     )
     suggestion = suggest_rank(evidence._replace(**changes))
-    assert suggestion.rank == rank and words in suggestion.reason
+    assert suggestion.rank == rank and re.search(words, suggestion.reason)
+    clear = words in ("exactly", "no other", "noise", "held-out", "sharp elbow")
+    assert ("no clear rank" not in suggestion.reason) == clear
