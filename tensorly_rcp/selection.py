@@ -1,7 +1,6 @@
 """Choose a rank: fit several on one compression, or validate one by split halves."""
 
 import itertools
-import math
 import statistics
 from collections.abc import Iterable
 from dataclasses import InitVar, dataclass, replace
@@ -10,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from . import _backend
-from ._compress.policy import SMALL
 from ._fit import configure, fit
 from ._fit.assembly import from_cp
 from ._fit.losses import LOSSES, Fitted
@@ -88,7 +86,8 @@ class RankSweep:
         )
         rows[ranks.index(self.suggested_rank)] += "  <- suggested"
         if reason := vars(self).get("_reason"):
-            rows.append(f"Rank {self.suggested_rank} is suggested: {reason}.")
+            text = f"Rank {self.suggested_rank} is suggested: {reason}."
+            rows += text.replace(". ", ".\n").splitlines()
         return "\n".join([header, *rows])
 
 
@@ -105,7 +104,8 @@ def rank_sweep(
     If the error abruptly stops decreasing by more than noise could explain, or has a
     sharp elbow, the suggestion is that rank. Otherwise it is the last one before the
     core consistency (CORCONDIA) first drops below 90, or the first from there on with a
-    mild elbow.
+    mild elbow; but never one whose next component removes most of the squared error.
+    The printed result says if the data has no clear rank.
 
     Parameters
     ----------
@@ -125,8 +125,6 @@ def rank_sweep(
     **options
         Keywords of `randomized_parafac`, except a CP tensor as `init`, `fixed_modes`,
         `sparsity` and `return_errors`. With a `loss`, all errors are that loss's.
-        Above 2 million entries, with no mask or constraint, ``n_refine="auto"`` means
-        no refinement here.
 
     Returns
     -------
@@ -167,7 +165,7 @@ def rank_sweep(
         held_out=held_out.fraction,
         rounding=100 * float(np.finfo(source.dtype).eps),
     )
-    suggested, reason = suggest_rank(evidence)
+    suggested, reason, _ = suggest_rank(evidence)
     return RankSweep(models, errors, consistency, similarity, suggested, tested, reason)
 
 
@@ -176,7 +174,7 @@ def _sweep(
 ) -> tuple[dict[int, Any], ...]:
     """By rank: the models, their `Score`, their core consistency and similarity."""
     models, rank_scores, consistency, similarity = {}, {}, {}, {}
-    fits = fit(source, _without_expensive_refinement(source, options), ranks)
+    fits = fit(source, options, ranks)
     for rank, fitted in zip(ranks, fits):
         models[rank] = labelled(fitted.model, source.labels)
         rank_scores[rank] = LOSSES[options.loss].score(fitted, options)
@@ -200,15 +198,6 @@ def _checked_ranks(ranks: Any) -> list[int]:
     if not checked:
         raise ValueError("ranks is empty; give several, such as range(1, 7).")
     return checked
-
-
-def _without_expensive_refinement(source: Source, options: Options) -> Options:
-    # Refining every rank would cost many times the one compression.
-    expensive = math.prod(source.shape) > SMALL
-    plain = not source.may_have_missing and not any(options.constraints)
-    if options.n_refine is None and expensive and plain:
-        return replace(options, n_refine=0)
-    return options
 
 
 def _consistency(fitted: Fitted, options: Options) -> float:

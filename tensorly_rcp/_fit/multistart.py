@@ -7,6 +7,7 @@ The runs advance together, as in concurrent ALS (Psarras and others, 2022).
 """
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import Protocol
 
 from .._solvers.loop import Run
@@ -24,17 +25,24 @@ class Solver(Protocol):
 def multistart(
     solver: Solver, runs: list[Run], limit: int, finalists: int, pace: int = 1
 ) -> list[Run]:
-    """Return `finalists` finished runs, the best first.
+    """Return up to `finalists` finished runs, the best first.
+
+    Each is the winner of its own group of starts, as if from its own seed. The best few
+    of one group would be those that head for the same minimum, and so always agree.
 
     A method that needs `pace` sweeps for the progress of one sweep of ALS is screened
     for that many times longer.
     """
 
-    def ranked(runs: list[Run], sweeps: int) -> list[Run]:
-        return sorted(solver.advance(runs, min(sweeps, limit)), key=solver.objective)
+    def advanced(groups: list[list[Run]], sweeps: int) -> list[list[Run]]:
+        every = [run for group in groups for run in group]
+        runs = iter(solver.advance(every, min(sweeps, limit)))
+        return [sorted(islice(runs, len(own)), key=solver.objective) for own in groups]
 
+    groups = [runs[first::finalists] for first in range(min(finalists, len(runs)))]
     for sweeps in policy.SCREENING:
-        if len(runs) > finalists:
-            kept = 0 if sweeps == policy.SCREENING[-1] else -(-len(runs) // 4)
-            runs = ranked(runs, pace * sweeps)[: max(finalists, kept)]
-    return ranked(runs, limit)
+        if len(groups[0]) > 1:
+            last = sweeps == policy.SCREENING[-1]
+            groups = advanced(groups, pace * sweeps)
+            groups = [own[: 1 if last else -(-len(own) // 4)] for own in groups]
+    return advanced([[own[0] for own in groups]], limit)[0]

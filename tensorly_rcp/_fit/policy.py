@@ -60,7 +60,7 @@ SWEEPS_PER_START, MOST_STARTS = 25, 16
 STARTS_BYTES, STARTS_FRACTION = 2**25, 1 / 8
 #: After each of these numbers of sweeps, only the best runs continue.
 SCREENING = (10, 30)
-#: The number of runs that `rank_sweep` finishes and compares.
+#: The most runs that `rank_sweep` finishes and compares.
 COMPARED_STARTS = 3
 #: The number of starts under a structured constraint, and the least for the Poisson
 #: loss. More starts than these make most restarts needless.

@@ -85,7 +85,7 @@ def _count_starts(solver: LeastSquaresSolver, first: Run, limit: int) -> int:
     """As many as the budget allows, or one if the first run soon leaves only noise."""
     options = solver.options
     count = options.count_starts(solver.budget, solver.strategy.sweep.operand.shape)
-    if options.n_starts or options.compares_starts:
+    if options.n_starts:
         return count
     if options.structured:
         # Each of these starts is a fit itself, and they cannot be computed together.
@@ -96,7 +96,7 @@ def _count_starts(solver: LeastSquaresSolver, first: Run, limit: int) -> int:
         # A structured start is a finished fit already, so it gets no allowance.
         only_noise = test.noise_ratio < (1 if options.structured else policy.LIKE_NOISE)
         if only_noise and test.ratio_to_weakest < policy.WEAKEST_RATIO:
-            return 1
+            return 2 if options.compares_starts else 1
     return count
 
 

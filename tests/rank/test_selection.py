@@ -192,3 +192,19 @@ def test_a_mode_of_length_1_leaves_the_core_consistency_as_it_is(modes, normaliz
         for data in (tensor, np.expand_dims(tensor, modes))
     )
     assert longer == pytest.approx(plain, abs=1e-3) and plain[3] < 99.99
+
+
+def test_the_similarity_is_low_where_seeds_disagree():
+    tensor, rank = tl.datasets.load_covid19_serology().tensor, 6
+    fits = [randomized_parafac(tensor, rank, random_state=seed) for seed in range(6)]
+    first, *others = ([factor.T for factor in cp.factors] for cp in fits)
+    assert min(similarity(first, other) for other in others) < 0.9
+    sweeps = [rank_sweep(tensor, [2, rank], random_state=seed) for seed in range(6)]
+    assert np.median([sweep.similarity[rank] for sweep in sweeps]) < 0.95
+    assert min(sweep.similarity[2] for sweep in sweeps) > 0.99
+
+
+def test_the_models_of_a_large_tensor_are_as_good_as_direct_fits():
+    tensor = tl.datasets.load_indian_pines().tensor[:110, :100].astype(float)
+    direct = randomized_parafac(tensor, 8, random_state=0).report.relative_error
+    assert rank_sweep(tensor, [8], random_state=0).errors[8] < 1.001 * direct
