@@ -30,7 +30,7 @@ from ._backend import (
     use,
 )
 from ._model import summary
-from ._model.components import cancellation, flips
+from ._model.components import cancellation, flips, vanished
 from ._model.entries import evaluate
 from ._model.labels import (
     Label,
@@ -495,7 +495,7 @@ class SplitHalf:
     congruence : numpy.ndarray of shape (n_splits, rank)
         Tucker's congruence: the product, over all modes but `mode`, of the absolute
         cosines between the two halves' loadings. Slices that are unobserved in either
-        half are left out.
+        half are left out. It is 0 for a component that has vanished from either.
     models : list of pairs of RandomizedCPTensor
         The halves' models for each split, with their components in `model`'s order.
     samples : list of pairs of numpy.ndarray
@@ -523,4 +523,6 @@ class SplitHalf:
     @summary.or_else(object.__repr__)
     def __repr__(self) -> str:
         labels = labels_of(self.model) or unnamed(len(self.model.factors))
-        return summary.of_halves(self.congruence, labels[self.mode])
+        return summary.of_halves(
+            self.congruence, vanished(self.model), labels[self.mode]
+        )

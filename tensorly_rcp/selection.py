@@ -13,14 +13,17 @@ from ._fit import configure, fit
 from ._fit.assembly import from_cp
 from ._fit.losses import LOSSES, Fitted
 from ._fit.options import Keywords, Options
+from ._fit.policy import HIGH_CANCELLATION
 from ._input.arguments import checks as check
 from ._input.source import Source, open_source
-from ._input.subset import subset
+from ._input.subset import per_slice, subset
+from ._model.components import vanished
+from ._model.labels import as_text, unnamed
 from ._model.modes import mode_index
 from ._model.summary import or_else, percent, table
 from ._rank import diagnostics, halves, validation
 from ._rank.suggestion import Evidence, suggest_rank
-from ._warnings import EmptySliceWarning, silenced
+from ._warnings import DegeneracyWarning, EmptySliceWarning, silenced, warn
 from .decomposition import read_keywords
 from .result import RandomizedCPTensor, SplitHalf, hides_private_fields, labelled
 
@@ -65,7 +68,9 @@ class RankSweep:
     def __repr__(self) -> str:
         ranks = list(self.errors)
         # A caller may have dropped models, to save their memory.
-        reports = [getattr((self.models or {}).get(r), "report", None) for r in ranks]
+        models = [(self.models or {}).get(rank) for rank in ranks]
+        reports = [getattr(model, "report", None) for model in models]
+        gone = [vanished(m).sum() if r else 0 for m, r in zip(models, reports)]
         explained = [percent(r.explained_variance) if r else "" for r in reports]
         columns = {
             "rank": list(map(str, ranks)),
@@ -80,6 +85,7 @@ class RankSweep:
                 for value in self.core_consistency.values()
             ],
             "similarity": [f"{value:.3f}" for value in self.similarity.values()],
+            "vanished": [str(count or "") for count in gone],
         }
         header, *rows = table(
             {title: own for title, own in columns.items() if any(own)}
@@ -136,6 +142,11 @@ def rank_sweep(
         best, from 0 to 1, ignoring order, sign and scale. ``held_out_errors`` is a
         fifth, or None without `held_out`.
 
+    Warns
+    -----
+    DegeneracyWarning
+        If the model of any rank is degenerate. It names those ranks.
+
     Examples
     --------
     >>> from tensorly_rcp import datasets, rank_sweep
@@ -154,6 +165,7 @@ def rank_sweep(
         tested = None
         if held_out.fraction:
             tested = validation.held_out_errors(source, shared, ranks, held_out)
+    _warn_of_degeneracy({f"rank {rank}": model for rank, model in models.items()})
     errors = {rank: score.error for rank, score in rank_scores.items()}
     evidence = Evidence(
         errors=errors,
@@ -178,8 +190,10 @@ def _sweep(
     for rank, fitted in zip(ranks, fits):
         models[rank] = labelled(fitted.model, source.labels)
         rank_scores[rank] = LOSSES[options.loss].score(fitted, options)
-        consistency[rank] = _consistency(fitted, options)
-        best, *others = fitted.solutions
+        # Vanished components have arbitrary vectors, which must not be measured.
+        count = max(int(np.sum(~vanished(fitted.model))), 1)
+        consistency[rank] = _consistency(fitted, options, count)
+        best, *others = (diagnostics.largest(own, count) for own in fitted.solutions)
         scores = [diagnostics.similarity(best, other) for other in others]
         similarity[rank] = min(statistics.fmean(scores or [1.0]), 1.0)
     return models, rank_scores, consistency, similarity
@@ -200,8 +214,8 @@ def _checked_ranks(ranks: Any) -> list[int]:
     return checked
 
 
-def _consistency(fitted: Fitted, options: Options) -> float:
-    factors = from_cp(fitted.model, options, fitted.data)
+def _consistency(fitted: Fitted, options: Options, count: int) -> float:
+    factors = diagnostics.largest(from_cp(fitted.model, options, fitted.data), count)
     complete_surrogate = LOSSES[options.loss].complete_surrogate(fitted, factors)
     return diagnostics.core_consistency(complete_surrogate, factors)
 
@@ -211,6 +225,8 @@ def split_half(
     rank: int | float | str,
     mode: int | str = 0,
     n_splits: int = 3,
+    *,
+    groups: Any = None,
     **options: Any,
 ) -> SplitHalf:
     """Validate a rank by split-half analysis: fit random halves of the samples.
@@ -231,6 +247,10 @@ def split_half(
     n_splits : int, default 3
         The number of random splits, at most 100,000. Each takes two fits, and all
         samples take one more.
+    groups : array-like, optional
+        The group of each sample, such as the specimen of each replicate. A group goes
+        into one half whole. A Series or a DataArray that has the mode's labels is
+        matched by them, and anything else by position.
     **options
         Keywords of `randomized_parafac`, except a CP tensor as `init`, `fixed_modes`,
         `sparsity` and `return_errors`. A `mask` is split with the tensor. The same
@@ -243,6 +263,13 @@ def split_half(
         and the ``model`` of all samples. It prints as a table, and `plot.split_half`
         draws it.
 
+    Warns
+    -----
+    UsageWarning
+        If a half has no more samples than components, or only two.
+    DegeneracyWarning
+        If the model of all samples, or that of a half, is degenerate.
+
     Examples
     --------
     >>> from tensorly_rcp import datasets, split_half
@@ -252,12 +279,14 @@ def split_half(
     ((3, 3), True)
     """
     n_splits = check.count(n_splits, "n_splits", 1, check.MOST_FITS)
-    given = read_keywords(["mode", "n_splits"], **options)
+    given = read_keywords(["mode", "n_splits", "groups"], **options)
     _check_keywords(given, "split_half", "would keep the halves from being independent")
     source = open_source(tensor, given.mask, given.max_memory)
     mode = mode_index(mode, "mode", source.labels, len(source.shape))
     rank, rng = check.rank(rank, source.shape), check.generator(given.random_state)
-    samples = [halves.draw(source.shape[mode], mode, rng) for _ in range(n_splits)]
+    numbers = _group_numbers(groups, source, mode)
+    samples = [halves.draw(numbers, mode, rng) for _ in range(n_splits)]
+    halves.warn_if_few(min(len(rows) for pair in samples for rows in pair), rank)
 
     def fit_half(rows: np.ndarray) -> RandomizedCPTensor:
         half = subset(source, mode, rows, copy=given.max_memory is None)
@@ -272,7 +301,32 @@ def split_half(
                 halves.paired(model, *map(fit_half, s), mode=mode) for s in samples
             ]
     congruence = np.array([np.diag(halves.congruences(*pair, mode)) for pair in pairs])
+    worst = max(itertools.chain(*pairs), key=lambda cp: cp.report.cancellation)
+    _warn_of_degeneracy({"all samples": model, "a half": worst})
     return SplitHalf(congruence, pairs, samples, model, mode)
+
+
+def _group_numbers(groups: Any, source: Source, mode: int) -> np.ndarray:
+    length = source.shape[mode]
+    if groups is None:
+        return np.arange(length)
+    label = (source.labels or unnamed(len(source.shape)))[mode]
+    texts = list(map(as_text, per_slice(groups, "groups", label, length)))
+    return np.unique(texts, return_inverse=True)[1]
+
+
+def _warn_of_degeneracy(models: dict[str, RandomizedCPTensor]) -> None:
+    """One warning for all of these models, which are named by their keys."""
+    values = {name: cp.report.cancellation for name, cp in models.items()}
+    if names := [name for name in values if values[name] > HIGH_CANCELLATION]:
+        warn(
+            "The components cancel each other, which is a sign of degeneracy, in the "
+            f"model of {' and of '.join(names)}: their squared norms sum to as much as "
+            f"{max(values.values()):.3g} times the model's (report.cancellation). They "
+            "cannot be interpreted one by one. Try a lower rank, l2_reg or "
+            "non_negative, and leave stabilize on.",
+            DegeneracyWarning,
+        )
 
 
 def _model(source: Source, rank: int, given: Keywords) -> RandomizedCPTensor:

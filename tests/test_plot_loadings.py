@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tensorly_rcp.EmptySliceWarning"
 
 TENSOR, TRUTH = planted((6, 20, 4), 2, noise=0.05)
 NAMES = list("abcdef")
+MISTYPED = pd.Series(list("uuuvvv"), list("fedCba"))
 DATA = xr.DataArray(TENSOR, {"who": NAMES, "day": range(20)}, ["who", "day", "x"])
 
 
@@ -168,7 +169,7 @@ def test_outliers_names_the_extremes():
     }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:A half has only")
 @pytest.mark.parametrize("kind", ["factors", "components", "split_half", "outliers"])
 def test_awkward_labels_are_drawn_whole_and_as_text(kind):
     names = [r"$\nonsense$", "<b>&amp;", "_a $1 $2", "W" * 60, "M" * 60, "z" * 500]
@@ -204,6 +205,7 @@ def test_awkward_labels_are_drawn_whole_and_as_text(kind):
         (lambda cp: plot.components(cp, groups={1: NAMES}), "each of the 20"),
         (lambda cp: plot.components(cp, groups={"y": NAMES}), "named 'who'"),
         (lambda cp: plot.components(cp, groups={0: NAMES, 1: range(20)}), "26 diff"),
+        (lambda cp: plot.components(cp, groups={0: MISTYPED}), "lacks 'c'"),
         (lambda cp: plot.components(cp, bars=["y"]), "bars has 'y'"),
         (lambda cp: plot.components(planted(rank=21)[1]), r"components=range\(20"),
         (lambda cp: plot.factors(cp, components=range(10**12)), "from 0 to 0"),

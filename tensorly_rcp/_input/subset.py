@@ -1,10 +1,12 @@
-"""Some of the slices of a tensor and of its mask, in any container."""
+"""Some of the slices of a tensor and of its mask, and values that go with them."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from .._backend import native_backend, to_host
+from .._model.labels import Label, row_name
 from .._operands.blocks import Window
 from .containers import open_container
 from .containers.base import Container
@@ -27,6 +29,30 @@ def subset(source: Source, mode: int, rows: np.ndarray, copy: bool) -> Source:
             for other, label in enumerate(source.labels)
         )
     return replace(source, tensor=tensor, mask=mask, shape=tensor.shape, labels=labels)
+
+
+def per_slice(values: Any, name: str, label: Label, length: int) -> list[Any]:
+    """A value for each slice: by label if `values` has the mode's, else by position."""
+    if isinstance(values, str) or np.shape(values)[:1] != (length,):
+        raise ValueError(f"{name} must list a value for each of the {length} slices.")
+    values = values.to_series() if hasattr(values, "dims") else values
+    items = list(to_host(values) if native_backend(values) else values)
+    if not hasattr(values, "iloc") or label.values is None:
+        return items
+    index = values.index
+    places = index.unique().get_indexer(label.values)
+    if index.is_unique and (places >= 0).all():
+        return [items[place] for place in places]
+    # An index that only counts, or that shares nothing with the mode, gives positions.
+    counts = list(index) == list(range(length))
+    if counts or (places < 0).all() or list(index) == list(label.values):
+        return items
+    absent = np.flatnonzero(places < 0)
+    fault = f"lacks {row_name(label, absent[0])!r}" if len(absent) else "has repeats"
+    raise ValueError(
+        f"The index of {name} {fault}; give it each label of {label.name!r} once, or "
+        "pass a list in the tensor's order."
+    )
 
 
 def _taken(container: Container, axis: int, rows: np.ndarray, copy: bool) -> Container:

@@ -1,11 +1,18 @@
 """A model's components: how far they cancel, and their free scales and signs."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._backend import Array, quiet_products, to_host
 from .._linalg import TINY
+from .._solvers.loop import EXACT
+from .noise_level import noise_of, typical_weight_of
+
+# The ridge leaves a component that it has removed at far less than this fraction of the
+# residual, and one that fits only noise has far more.
+_NEGLIGIBLE = 1e-6
 
 
 @quiet_products()
@@ -24,6 +31,28 @@ def cancellation(weights: Array, factors: Sequence[Array]) -> float:
     """Σ‖component‖² / ‖model‖²: 1 if they are orthogonal, large if they diverge."""
     grams = inner_products(weights, factors)
     return float(np.trace(grams).real / (abs(grams.sum()) + TINY))
+
+
+def column_norms(factor: Array) -> np.ndarray:
+    """In double precision, and without squares that could overflow."""
+    matrix = np.abs(to_host(factor)).astype(float)
+    return np.hypot.reduce(matrix.reshape(len(matrix), -1), axis=0)
+
+
+def vanished(cp: Any) -> np.ndarray:
+    """True for each component that a prior or a penalty has shrunk to nothing.
+
+    Its vectors still have directions, but those are arbitrary.
+    """
+    weights, factors, *_ = cp
+    norms = np.prod([column_norms(factor) for factor in factors], axis=0)
+    norms = norms if weights is None else norms * np.abs(to_host(weights))
+    error = getattr(getattr(cp, "report", None), "relative_error", 0.0)
+    if abs(error - 1) < EXACT:
+        return np.ones(len(norms), bool)
+    # No component that a prior keeps is as small as the noise in a single entry.
+    noise = (noise_of(cp) or 0.0) / typical_weight_of(cp) ** 0.5
+    return norms <= max(noise, norms.max() * max(EXACT, _NEGLIGIBLE * min(error, 1)))
 
 
 def unit_columns(factor: Array, observed: np.ndarray) -> np.ndarray:

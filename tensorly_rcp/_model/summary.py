@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg import TINY
-from .components import inner_products
+from .components import inner_products, vanished
 from .labels import Label, labels_of, row_name
 
 # The congruence of a diverging pair tends to -1 in plain least squares, but the default
@@ -62,7 +62,10 @@ def _of_components(cp: Any, kind: str, modes: list[str]) -> str:
         modes = [f"{label.name}: {length}" for label, length in zip(labels, modes)]
     grams = inner_products(cp.weights, cp.factors).real
     rows = _fit(cp.report) | {"shares": _fractions(np.diag(grams))}
-    rows |= _degeneracy(cp.report.cancellation, _opposed_pair(grams), kind == "CP")
+    if (gone := vanished(cp)).any():
+        rows["vanished"] = listed("component", gone)
+    pair = _opposed_pair(grams * np.outer(~gone, ~gone))
+    rows |= _degeneracy(cp.report.cancellation, pair, kind == "CP")
     title = f"{kind} model of rank {len(grams)} and shape ({', '.join(modes)})"
     return _lines(title, rows)
 
@@ -85,7 +88,7 @@ def of_slices(residual: np.ndarray, leverage: np.ndarray, label: Label) -> str:
     return "\n".join([title, *table(columns)])
 
 
-def of_halves(congruence: np.ndarray, label: Label) -> str:
+def of_halves(congruence: np.ndarray, gone: np.ndarray, label: Label) -> str:
     columns = {"component": list(map(str, range(congruence.shape[1])))}
     named = {f"split {split}": row for split, row in enumerate(congruence)}
     for title, row in (named | {"lowest": congruence.min(axis=0)}).items():
@@ -93,7 +96,20 @@ def of_halves(congruence: np.ndarray, label: Label) -> str:
     agreeing = np.count_nonzero(congruence.min(axis=0) > _AGREEMENT)
     title = f"Congruence between random halves of {label.name}"
     tally = f"{agreeing} of {congruence.shape[1]} above {_AGREEMENT} in every split"
-    return "\n".join([title, *table(columns), f"Components: {tally}."])
+    lines = [title, *table(columns), f"Components: {tally}."]
+    return "\n".join(lines + _vanished_line(gone))
+
+
+def _vanished_line(gone: np.ndarray) -> list[str]:
+    line = f"Vanished from the model: {listed('component', gone)}. Use a lower rank."
+    return [line] if gone.any() else []
+
+
+def listed(noun: str, chosen: np.ndarray) -> str:
+    """Such as "components 2, 3", from a Boolean for each."""
+    numbers, rest = np.split(np.flatnonzero(chosen), [_MOST_FRACTIONS])
+    more = f" and {len(rest)} more" if len(rest) else ""
+    return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}{more}"
 
 
 def extremes(residual: np.ndarray, leverage: np.ndarray, count: int) -> list[int]:

@@ -5,10 +5,18 @@ import tensorly as tl
 from scipy.optimize import linear_sum_assignment
 
 from .._backend import Array, compiled, to_host
+from .._fit.assembly import sorted_by_weight
 from .._linalg import TINY, Factors, adjoint, balance, conj, hadamard, unit_rows
 from .._operands.base import Operand
 from .._operands.dense.tensor import Dense
 from .._operands.reduction import reduced
+
+
+def largest(factors: Factors, count: int) -> Factors:
+    """The `count` components with the largest norms."""
+    if count == len(factors[0]):
+        return factors
+    return [factor[:count] for factor in sorted_by_weight(factors)]
 
 
 def similarity(first: Factors, second: Factors) -> float:

@@ -7,7 +7,8 @@ from scipy.optimize import linear_sum_assignment
 
 from .. import _backend
 from .._linalg import hadamard
-from .._model.components import unit_columns
+from .._model.components import unit_columns, vanished
+from .._warnings import warn
 from ..result import RandomizedCPTensor, observed_rows
 
 # One sample cannot separate components, so each half needs two.
@@ -15,15 +16,37 @@ _LEAST_SAMPLES = 4
 
 
 def draw(
-    count: int, mode: int, rng: np.random.Generator
+    groups: np.ndarray, mode: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    if count < _LEAST_SAMPLES:
+    """The samples of two halves, given each one's group as a number from 0 up."""
+    if len(groups) < _LEAST_SAMPLES:
         raise ValueError(
-            f"tensor has {count} sample(s) along mode {mode}, and split_half needs at "
-            f"least {_LEAST_SAMPLES}; give another mode, or use rank_sweep's held_out."
+            f"tensor has {len(groups)} sample(s) along mode {mode}, and split_half "
+            f"needs at least {_LEAST_SAMPLES}; give another mode, or use rank_sweep's "
+            "held_out."
         )
-    order = rng.permutation(count)
-    return np.sort(order[: count // 2]), np.sort(order[count // 2 :])
+    sizes = np.bincount(groups)
+    if len(groups) - sizes.max() < _LEAST_SAMPLES // 2:
+        raise ValueError(
+            "groups leaves fewer than two samples outside its largest group, so there "
+            "are no halves; give smaller groups."
+        )
+    while True:
+        order = rng.permutation(len(sizes))
+        taken = np.abs(np.cumsum(sizes[order]) - len(groups) / 2).argmin() + 1
+        first = np.isin(groups, order[:taken])
+        if min(first.sum(), (~first).sum()) >= _LEAST_SAMPLES // 2:
+            return np.flatnonzero(first), np.flatnonzero(~first)
+
+
+def warn_if_few(count: int, rank: int) -> None:
+    """Halves with no more samples than components differ, even under a true model."""
+    if count <= max(rank, _LEAST_SAMPLES // 2):
+        warn(
+            f"A half has only {count} samples, which is too few for {rank} "
+            "component(s): a low congruence then says little against the model. Use "
+            "rank_sweep's held_out instead."
+        )
 
 
 def paired(
@@ -54,4 +77,5 @@ def congruences(first: Any, second: Any, mode: int) -> np.ndarray:
         for other, (a, b, (in_a, in_b)) in enumerate(zip(first[1], second[1], observed))
         if other != mode
     ]
-    return np.minimum(np.abs(hadamard(cosines)), 1.0)
+    present = np.outer(~vanished(first), ~vanished(second))
+    return np.minimum(np.abs(hadamard(cosines)), 1.0) * present

@@ -13,6 +13,7 @@ from .._input.alignment import check_labels
 from .._input.arguments import checks as check
 from .._input.source import Source, open_source
 from .._linalg import TINY, Factors, constant, gram, gram_product
+from .._model.components import vanished
 from .._model.labels import copied, labels_of, unnamed
 from .._model.modes import mode_index
 from .._operands.blocks import Partials, Window, restrict
@@ -82,7 +83,8 @@ def slice_diagnostics(
     check_observed({mode: counts})
     means = np.maximum(squares, 0) / np.where(counts > 0, counts, np.nan)
     label = (copied(labels) or unnamed(len(matrices)))[mode]
-    return SliceDiagnostics(np.sqrt(means) * data.scale, _leverage(rows[mode].T), label)
+    leverage = _leverage(rows[mode].T * ~vanished(cp))
+    return SliceDiagnostics(np.sqrt(means) * data.scale, leverage, label)
 
 
 def _check_match(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._input.arguments import checks as check
+from .._input.subset import per_slice
 from .._model.labels import Label, Labels, as_text, labels_of, row_name, unnamed
 from .._model.modes import mode_index, without_names
 from ..result import observed_rows
@@ -199,7 +200,8 @@ def _groups(
     codes, known = {}, labels or unnamed(len(loadings))
     for name, members in given.items():
         mode = mode_index(name, "groups", labels, len(loadings))
-        texts = _members(members, name, known[mode], len(loadings[mode]))
+        own = per_slice(members, f"groups[{name!r}]", known[mode], len(loadings[mode]))
+        texts = map(as_text, own)
         codes[mode] = np.array([numbers.setdefault(t, len(numbers)) for t in texts])
     if len(numbers) > _MOST_GROUPS:
         raise ValueError(
@@ -209,21 +211,6 @@ def _groups(
     colours, handles = palette(len(numbers))
     groups = {mode: _Groups(own, colours[own]) for mode, own in codes.items()}
     return groups, list(zip(handles, numbers))
-
-
-def _members(members: Any, name: object, label: Label, length: int) -> list[str]:
-    """Each slice's group: by label if `members` has the mode's, else by position."""
-    if isinstance(members, str) or np.shape(members)[:1] != (length,):
-        raise ValueError(
-            f"groups[{name!r}] must list a group for each of the {length} slices."
-        )
-    members = members.to_series() if hasattr(members, "dims") else members
-    texts = list(map(as_text, members))
-    if hasattr(members, "iloc") and label.values is not None:
-        places = members.index.unique().get_indexer(label.values)
-        if members.index.is_unique and (places >= 0).all():
-            return [texts[place] for place in places]
-    return texts
 
 
 def _draw_named(

@@ -5,6 +5,7 @@ import pickle
 
 import dask.array
 import numpy as np
+import pandas as pd
 import pytest
 import tensorly as tl
 import tlviz
@@ -129,6 +130,8 @@ def test_labels_and_a_slice_that_only_one_sample_has():
         ({"n_split": 2}, "did you mean 'n_splits'"),
         ({"init": TRUTH}, "independent"),
         ({"sparsity": 0.1}, "robust"),
+        ({"groups": [1, 2]}, "each of the 24"),
+        ({"groups": [0] + [1] * 23}, "largest group"),
     ],
 )
 def test_bad_input(changes, message):
@@ -136,6 +139,27 @@ def test_bad_input(changes, message):
         rcp.split_half(**{"tensor": TENSOR, "rank": RANK} | changes)
 
 
-def test_four_samples_are_enough():
-    halves = rcp.split_half(planted(noise=0.01)[0][:4], 2, random_state=0)
+def test_four_samples_are_split_with_a_warning():
+    with pytest.warns(rcp.UsageWarning, match="only 2 samples"):
+        halves = rcp.split_half(planted(noise=0.01)[0][:4], 2, random_state=0)
     assert [len(rows) for rows in halves.samples[0]] == [2, 2]
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_warning_ends_where_a_half_outnumbers_the_components():
+    with pytest.raises(rcp.UsageWarning, match="only 3 samples"):
+        rcp.split_half(TENSOR[:7], RANK, n_splits=1, random_state=0)
+    rcp.split_half(TENSOR[:8], RANK, n_splits=1, random_state=0)
+
+
+def test_groups_stay_together_and_are_matched_by_label():
+    names = [f"s{n}" for n in range(SHAPE[0])]
+    data = xr.DataArray(TENSOR, {"sample": names}, ["sample", "b", "c"])
+    groups = np.random.default_rng(0).choice(list("abcdefg"), SHAPE[0])
+    series = pd.Series(groups, names)[::-1]
+    halves = rcp.split_half(data, 1, "sample", 5, groups=series, random_state=0)
+    for first, second in halves.samples:
+        assert not set(groups[first]) & set(groups[second])
+        assert sorted([*first, *second]) == list(range(24)) and 8 < len(first) < 16
+    with pytest.raises(ValueError, match="groups lacks 's3'"):
+        rcp.split_half(data, 1, groups=series.rename({"s3": "S3"}))

@@ -113,7 +113,7 @@ def test_outliers_are_named_and_empty_slices_are_not():
 def test_leverage_ignores_scale_and_dependent_columns():
     factor = TRUTH[1][0]
     odd = np.column_stack([factor * [1, 1e-20, 1], factor[:, 0], 0 * factor[:, 0]])
-    cp = (None, [odd, np.ones((2, 5))])
+    cp = (None, [odd, np.ones((2, 5)) * [1, 1e20, 1, 1, 1]])
     found = rcp.slice_diagnostics(cp, np.ones((SHAPE[0], 2)), 0)
     np.testing.assert_allclose(found.leverage, tlviz.outliers.compute_leverage(factor))
 
