@@ -22,6 +22,7 @@ from ._model.labels import as_text, unnamed
 from ._model.modes import mode_index
 from ._model.summary import or_else, percent, table
 from ._rank import diagnostics, halves, validation
+from ._rank.slices import slice_diagnostics as slice_diagnostics
 from ._rank.suggestion import Evidence, suggest_rank
 from ._warnings import DegeneracyWarning, EmptySliceWarning, silenced, warn
 from .decomposition import read_keywords
