@@ -30,7 +30,7 @@ from ._backend import (
     use,
 )
 from ._model import summary
-from ._model.components import cancellation, flips, vanished
+from ._model.components import cancellation, flips, scaled_to, vanished
 from ._model.entries import evaluate
 from ._model.labels import (
     Label,
@@ -260,6 +260,45 @@ class RandomizedCPTensor(CPTensor):
             ]
         return model
 
+    def scale_to(self, mode: int | str, norm: str = "l2") -> Self:
+        """A copy with all of its scale in `mode`, and weights of 1.
+
+        The full tensor, the report and the labels stay the same.
+
+        Parameters
+        ----------
+        mode : int or str
+            The mode that takes the scale, usually that of the samples.
+        norm : {"l2", "max"}, default "l2"
+            Each column of the other modes gets a Euclidean norm of 1, or is divided by
+            its entry of largest magnitude. With "max", the factor of `mode` holds each
+            component's peak in each slice, which in fluorescence is called Fmax.
+
+        Returns
+        -------
+        RandomizedCPTensor
+
+        Examples
+        --------
+        >>> from tensorly_rcp import randomized_parafac
+        >>> cp = randomized_parafac([[1, 2], [3, 6]], 1).scale_to(0, "max")
+        >>> [factor[:, 0].round(6).tolist() for factor in cp.factors]
+        [[2.0, 6.0], [0.5, 1.0]]
+        """
+        index = mode_index(mode, "mode", labels_of(self), len(self.factors))
+        if not isinstance(norm, str) or norm not in ("l2", "max"):
+            raise ValueError(f'norm is {norm!r}; choose one of "l2", "max".')
+        factors = scaled_to(self.weights, self.factors, index, norm)
+        model = copy.copy(self)
+        with _backend_of(self.factors[0]), np.errstate(over="ignore"):
+            model.weights = self.weights * 0 + 1
+            model.factors = [
+                cast(adopt(new.astype(to_host(old[:1]).dtype), old), dtype_name(old))
+                for new, old in zip(factors, self.factors)
+            ]
+        require_representable(model.factors, "The model's scale")
+        return model
+
     def mode_dot(
         self,
         matrix_or_vector: Array,
@@ -312,6 +351,8 @@ class RandomizedCPTensor(CPTensor):
             ``weights`` along ``component``, and ``factor_0``, ``factor_1``, … along
             their mode and ``component``. The modes have the names and coordinates of
             the fitted tensor, or else are called ``mode_0``, ``mode_1``, ….
+            A mode with slices that had no observed entry has a Boolean coordinate, such
+            as ``observed_0``, which is False where the loadings are not estimates.
 
         Examples
         --------
@@ -322,7 +363,8 @@ class RandomizedCPTensor(CPTensor):
         ('component',)
         """
         factors = [to_host(factor) for factor in self.factors]
-        return to_dataset(to_host(self.weights), factors, labels_of(self))
+        observed = observed_rows(self)
+        return to_dataset(to_host(self.weights), factors, labels_of(self), observed)
 
 
 class RandomizedParafac2Tensor(Parafac2Tensor):

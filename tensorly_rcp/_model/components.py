@@ -62,6 +62,23 @@ def unit_columns(factor: Array, observed: np.ndarray) -> np.ndarray:
     return matrix / (np.hypot.reduce(np.abs(matrix), axis=0) + TINY)
 
 
+def scaled_to(
+    weights: Array, factors: Sequence[Array], mode: int, norm: str
+) -> list[np.ndarray]:
+    """The factors in NumPy, with the weights and the others' sizes moved to `mode`."""
+    matrices = [to_host(factor) for factor in factors]
+    matrices = [matrix.astype(np.result_type(matrix, float)) for matrix in matrices]
+    scale = to_host(weights)
+    for other, matrix in enumerate(matrices):
+        if other != mode:
+            peaks = matrix[np.abs(matrix).argmax(axis=0), np.arange(len(scale))]
+            sizes = peaks if norm == "max" else column_norms(matrix)
+            matrices[other] = matrix / np.where(sizes == 0, 1, sizes)
+            scale = scale * sizes
+    matrices[mode] = matrices[mode] * scale
+    return matrices
+
+
 def flips(factors: list[np.ndarray], mode: int) -> list[np.ndarray]:
     """Per factor, a sign or phase for each column. Their product over modes is 1."""
     found = [_to_positive_sum(factor) for factor in factors]

@@ -79,7 +79,10 @@ def without_coordinate(labels: Labels | None, mode: int, order: int) -> Labels |
 
 
 def to_dataset(
-    weights: np.ndarray, factors: list[np.ndarray], labels: Labels | None
+    weights: np.ndarray,
+    factors: list[np.ndarray],
+    labels: Labels | None,
+    observed: list[np.ndarray],
 ) -> "Dataset":
     try:
         import xarray
@@ -102,6 +105,8 @@ def to_dataset(
             coordinates[dim].attrs.update(label.attrs)
         elif label.values is not None:
             coordinates[dim] = ((dim,), label.values.copy(), dict(label.attrs))
+        if not observed[mode].all():
+            coordinates[_unused(f"observed_{mode}", taken)] = ((dim,), observed[mode])
     return xarray.Dataset(variables, coordinates)
 
 

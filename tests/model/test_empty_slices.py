@@ -47,3 +47,11 @@ def test_fixed_and_replaced_factors_are_not_marked():
     assert empty(cp) == empty(TRUTH) == [[], [], []]
     cp = rcp.randomized_parafac(TENSOR, RANK, mask=MASK, n_iter_max=3)
     assert not empty(cp.mode_dot(np.eye(SHAPE[0])[::-1], 0, copy=False))[0]
+
+
+def test_a_dataset_marks_them():
+    cp = rcp.randomized_parafac(TENSOR, RANK, mask=MASK, n_iter_max=3, random_state=0)
+    dataset = cp.to_xarray()
+    assert np.flatnonzero(~dataset.factor_0.observed_0).tolist() == [2, 7]
+    assert np.flatnonzero(~dataset.factor_2.observed_2).tolist() == [5]
+    assert "observed_1" not in dataset.coords
