@@ -43,6 +43,10 @@ class Scoring(NamedTuple):
     fitted_rows: np.ndarray
     #: The standard deviation of the noise in those units; 0 if the model has no prior.
     noise: float
+    #: Whether the caller asked for non-negative scores, which `solve` then gives.
+    non_negative: bool = False
+    #: The model's `Report.dispersion`, if it was fitted with the loss that scores.
+    dispersion: float | None = None
 
 
 class Score(NamedTuple):
@@ -84,6 +88,10 @@ class Loss(ABC):
     def complete_surrogate(self, fitted: Fitted, factors: Factors) -> Operand:
         """The cheapest complete tensor on which to compute the core consistency."""
         return fitted.data.imputed(factors)
+
+    def readable(self, source: Source, structured: bool = False) -> Source:
+        """The source as this loss must read it, with or without a structure."""
+        return source
 
     def check_source(self, source: Source) -> None:
         """Refuse a tensor that this loss has no meaning for."""
