@@ -47,7 +47,8 @@ def with_indices(given: Keywords, labels: Labels | None) -> Keywords:
 
 def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitted]:
     """Fit each rank, with the source's backend active."""
-    clock = Stopwatch()
+    clock, loss = Stopwatch(), LOSSES[options.loss]
+    source = loss.readable(source, options.structured)
     kept = sum(ranks) if options.compares_starts else 0
     footprint = needs(source, options.plan, options.rank, kept=kept, init=options.init)
     data = source.load(footprint, options.verbose)
@@ -57,7 +58,7 @@ def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitt
         options = replace(
             options, callback=lambda cp, e: callback(to_callers_device(cp, source), e)
         )
-    for fitted in LOSSES[options.loss].fit(data, options, ranks, clock):
+    for fitted in loss.fit(data, options, ranks, clock):
         to_callers_device(_with_mask_facts(fitted, options), source)
         yield fitted
 
