@@ -46,7 +46,7 @@ def check_labels(tensor: Labels | None, model: Labels | None, samples: int) -> N
             )
         if given.values is None or wanted.values is None:
             continue
-        if not _is_same(given.values, wanted.values):
+        if not same_coordinate(given.values, wanted.values):
             raise ValueError(
                 f"tensor and cp differ in their coordinate {given.name!r}; select the "
                 "model's values in its order, or pass tensor without labels."
@@ -82,7 +82,7 @@ def _modes(mask: Container, tensor: Container) -> tuple[int, ...]:
 def _reordered(
     mask: Container, axis: int, given: Any, wanted: Any, what: str
 ) -> Container:
-    if _is_same(given, wanted):
+    if same_coordinate(given, wanted):
         return mask
     places = _places(given, wanted)
     # A default index is taken as positions, unless both have the same set of labels.
@@ -112,7 +112,7 @@ def _as_slice(index: np.ndarray) -> slice | np.ndarray:
     return slice(int(index[0]), None if stop < 0 else stop, step)
 
 
-def _is_same(given: Any, wanted: Any) -> bool:
+def same_coordinate(given: Any, wanted: Any) -> bool:
     if len(given) != len(wanted):
         return False
     if np.array_equal(_places(given, wanted), np.arange(len(given))):
