@@ -103,12 +103,14 @@ class Options:
         """How many starts a search makes, given the sweeps that it may spend."""
         # A run keeps its start and its last two models.
         held = self.workspace / (3 * self.rank * sum(shape))
-        count = min(budget / policy.SWEEPS_PER_START, held, policy.MOST_STARTS)
-        return self.n_starts or max(int(count), self.finalists)
+        count = min(budget // policy.SWEEPS_PER_START, policy.MOST_STARTS)
+        # Starts that are compared are screened in groups, each of which needs enough.
+        times = 2 if self.compares_starts else 1
+        return self.n_starts or max(int(min(times * count, held)), times)
 
     @property
     def finalists(self) -> int:
-        """How many starts are iterated to convergence."""
+        """At most so many starts are iterated to convergence."""
         return self.n_starts or (policy.COMPARED_STARTS if self.compares_starts else 1)
 
     @property
