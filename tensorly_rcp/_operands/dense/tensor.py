@@ -121,7 +121,8 @@ class Dense(Explicit):
         return tl.reshape(moved, (self.shape[mode], -1))
 
     def in_double(self) -> "Dense":
-        same = self._is_double and self.scale == 1
+        # Under compilation the scale is an array whose value is unknown.
+        same = self._is_double and isinstance(self.scale, float) and self.scale == 1
         return self if same else Dense(double(self.array), self.axes)
 
     def in_single(self) -> "Dense":
