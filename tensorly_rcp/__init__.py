@@ -1,7 +1,6 @@
 """Randomized CP tensor decomposition for TensorLy."""
 
 from . import datasets, plot
-from ._rank.slices import slice_diagnostics
 from ._warnings import (
     ConvergenceWarning,
     DegeneracyWarning,
@@ -19,7 +18,7 @@ from .result import (
     SliceDiagnostics,
     SplitHalf,
 )
-from .selection import RankSweep, rank_sweep, split_half
+from .selection import RankSweep, rank_sweep, slice_diagnostics, split_half
 from .storage import load_cp, save_cp
 from .theory import compression_ratio, error_bound
 
