@@ -27,25 +27,24 @@ def safeguarded(
     sample: Sample, model: ModelResiduals, modes: Sequence[int]
 ) -> ModelResiduals:
     """Apply both safeguards. Only `modes` are free, and constraints are ignored."""
-    broad = _without_spikes(model.factors) if len(modes) > 1 else model.factors
-    if broad is not model.factors:
-        pruned = sample.assess(broad)
+    # With many short modes real components are narrow too, so each is judged alone.
+    for kept in _without_each_spike(model.factors) if len(modes) > 1 else ():
+        first, *others = model.factors
+        pruned = sample.assess([first * constant(kept[:, None], first), *others])
         model = model if sample.prefers(model, pruned) else pruned
     factors = _refit_slices(sample, model, modes)
     return model if factors is model.factors else sample.assess(factors)
 
 
-def _without_spikes(factors: Factors) -> Factors:
-    """Zero the components that cover so few entries that all may be outliers."""
+def _without_each_spike(factors: Factors) -> np.ndarray:
+    """A row of ones with a zero, for each component that may cover only outliers."""
     participation, size = np.ones(len(factors[0])), 1
     for factor in map(to_host, factors):
         squares = (factor / (np.abs(factor).max(axis=1)[:, None] + TINY)) ** 2
         participation *= squares.sum(axis=1) ** 2 / ((squares**2).sum(axis=1) + TINY)
         size *= factor.shape[1]
-    broad = participation >= math.sqrt(size)
-    if broad.all():
-        return factors
-    return [factors[0] * constant(broad[:, None], factors[0]), *factors[1:]]
+    narrow = (participation > 0) & (participation < math.sqrt(size))
+    return 1 - np.eye(len(narrow))[narrow]
 
 
 def _refit_slices(

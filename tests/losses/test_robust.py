@@ -17,6 +17,7 @@ from tensorly_rcp._operands.dense.tensor import Dense
 from tensorly_rcp._operands.entrywise import changed
 from tensorly_rcp._solvers import stopping
 from tensorly_rcp._solvers.noise import Sample
+from tests import families
 from tests.helpers import (
     RANK,
     SHAPE,
@@ -113,6 +114,13 @@ def test_a_narrow_term_that_is_real_stays():
     clean = full((None, factors))
     tensor = clean + 0.1 * np.random.default_rng(0).standard_normal(SHAPE)
     assert error(clean, fit(tensor)) < 0.02
+
+
+@pytest.mark.parametrize("seed", [4, 23])
+def test_a_narrow_term_that_is_real_does_not_shield_a_spike(seed):
+    case = families.problem("many modes", "robust", seed)
+    found = families.distance(randomized_parafac, case, random_state=seed)
+    assert found < families.LOST * families.from_truth(randomized_parafac, case)
 
 
 @pytest.mark.parametrize("seed", range(2))
