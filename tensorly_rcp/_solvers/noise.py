@@ -17,7 +17,7 @@ which are the model plus a reduced residual. Least squares then fits those.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -49,6 +49,8 @@ _SAMPLED, _BATCH = 2**15, 2**12
 # To cover each slice of a long mode, the sample grows to this many entries per slice
 # and component, up to a limit. An entry takes about `_BYTES` with its work arrays.
 _PER_COMPONENT, _MOST_SAMPLED, _BYTES = 16, 2**21, 200
+# A lean sample has only so many, and fits the mixture to so many, which gives σ to 1%.
+_LEAN_PER_COMPONENT, _LEAN_MIXTURE = 8, 2**13
 # W is the data's range without this fraction at each end, so that one extreme value
 # does not mask other outliers. It is at least `_NARROWEST` median absolute deviations,
 # which is wider than noise.
@@ -115,6 +117,27 @@ def _standardized(residual: Array, batch: EntryBatch) -> Array:
     return residual if batch.weights is None else residual * tl.sqrt(batch.weights)
 
 
+def _thinned(entries: EntryList) -> EntryList:
+    """Evenly spaced entries, fewer than twice `_SAMPLED`."""
+    coords, values, weights = entries
+    if (step := len(values) // _SAMPLED) < 2:
+        return entries
+    kept = np.arange(0, len(values), step)
+    return EntryList(tuple(c[kept] for c in coords), values[kept], weights[kept])
+
+
+def residuals_at(entries: EntryList, factors: Factors) -> np.ndarray:
+    """A model's residuals, standardized to a weight of 1."""
+    coords, values, weights = entries
+    matrices = [np.ascontiguousarray(to_host(factor).T) for factor in factors]
+    residuals, ones = np.sqrt(weights), np.ones(len(factors[0]))
+    for start in range(0, len(values), _BATCH):
+        part = slice(start, start + _BATCH)
+        model = hadamard(m.take(i[part], 0) for m, i in zip(matrices, coords)) @ ones
+        residuals[part] *= values[part] - model
+    return residuals
+
+
 class ModelResiduals(NamedTuple):
     """A model, with its residuals on the sample and the mixture fitted to them."""
 
@@ -135,6 +158,8 @@ class Sample:
     #: The number of observed entries, from which the sample was drawn.
     observed: float
     entries: EntryList
+    #: The same entries or, if they leave too few in each slice of a long mode, more.
+    covering: EntryList
     #: Which entries σ is estimated from: all but the most frequent value. That value,
     #: such as the zero of a background, may be fitted exactly, which would make
     #: outliers of all others.
@@ -144,13 +169,23 @@ class Sample:
     width: float
     #: The smallest σ, which is that of rounding errors.
     least: float
+    #: The mixture is fitted to at least so many entries, and fewer than twice that.
+    for_mixture: int
 
     @classmethod
-    def of(cls, data: Blocked, rank: int = 0, budget: int | None = None) -> Self:
+    def of(
+        cls, data: Blocked, rank: int = 0, budget: int | None = None, lean: bool = False
+    ) -> Self:
+        """A `lean` one suits a fit. Scores are more sensitive to the mixture."""
         observed = count_observed(data)
         most = min(_MOST_SAMPLED, (budget or math.inf) / _BYTES)
-        count = max(_SAMPLED, min(_PER_COMPONENT * rank * max(data.shape), most))
-        entries = drawn(data, count / observed)
+        per_slice = rank * (_LEAN_PER_COMPONENT if lean else _PER_COMPONENT)
+        count = max(_SAMPLED, min(per_slice * max(data.shape), most))
+        covering = drawn(data, count / observed)
+        if (covering.weights == 1).all():
+            ones = np.broadcast_to(1.0, len(covering.weights))
+            covering = covering._replace(weights=ones)
+        entries = _thinned(covering) if lean else covering
         values, roots = entries.values, np.sqrt(entries.weights)
         distinct, counts = np.unique(values, return_counts=True)
         informative = values != distinct[counts.argmax()]
@@ -170,35 +205,31 @@ class Sample:
         width = max(extent, _NARROWEST * max(spread, least))
         rows = [np.ones((1, length)) for length in data.shape]
         median = [constant(row, data.like) for row in (middle * rows[0], *rows[1:])]
-        return cls(data, observed, entries, informative, median, width, least)
+        rest = informative, median, width, least, _LEAN_MIXTURE if lean else _SAMPLED
+        return cls(data, observed, entries, covering, *rest)
 
-    def residuals(self, factors: Factors) -> np.ndarray:
-        """A model's residuals on the sample, standardized to a weight of 1."""
-        coords, values, weights = self.entries
-        matrices = [np.ascontiguousarray(to_host(factor).T) for factor in factors]
-        model = [
-            hadamard(m.take(i[at : at + _BATCH], 0) for m, i in zip(matrices, coords))
-            @ np.ones(len(factors[0]))
-            for at in range(0, len(values), _BATCH)
-        ]
-        return (values - np.concatenate(model)) * np.sqrt(weights)
+    @cached_property
+    def per_slice(self) -> list[np.ndarray]:
+        """Per mode, how many of the `covering` entries each slice has."""
+        pairs = zip(self.covering.coords, self.data.shape)
+        return [np.bincount(index, minlength=length) for index, length in pairs]
 
     @np.errstate(over="ignore")
-    def assess(self, factors: Factors) -> ModelResiduals:
-        residuals = self.residuals(factors)
+    def assess(self, factors: Factors, record: Any = None) -> ModelResiduals:
+        residuals = residuals_at(self.entries, factors)
         noise = self._fit_mixture(residuals)
         cost = -np.log1p(1 / noise.odds(residuals)).mean() - math.log(noise.share)
-        return ModelResiduals(factors, residuals, noise, float(cost))
+        return ModelResiduals(factors, residuals, noise, float(cost), record)
 
     def _fit_mixture(self, residuals: np.ndarray) -> OutlierMixture:
         """Fit the mixture to these residuals, by EM."""
-        step = max(len(residuals) // _SAMPLED, 1)
-        residuals, informative = residuals[::step], self.informative[::step]
-        sizes = np.abs(residuals[informative])
+        step = max(len(residuals) // self.for_mixture, 1)
+        residuals, informative = residuals[::step].copy(), self.informative[::step]
+        sizes, squares = np.abs(residuals[informative]), residuals**2
         scale = float(np.median(sizes)) if len(sizes) else 0.0
         noise = OutlierMixture(max(scale, self.least), 0.1, self.width)
         for _ in range(_MOST_STEPS):
-            inlier, squares = 1 / (1 + noise.odds(residuals)), residuals**2
+            inlier = 1 / (1 + noise.odds(residuals))
             weights = inlier * informative / (_FREEDOM + squares / noise.scale**2)
             # Dividing by the weights' sum has the same fixed point as the EM step, and
             # converges faster.
@@ -216,10 +247,10 @@ class Sample:
         parameters = len(first.factors[0]) * sum(self.data.shape)
         return first.cost < second.cost - parameters / self.observed
 
-    def clip(self, model: ModelResiduals, fraction: float) -> Clip:
+    def clip(self, factors: Factors, fraction: float) -> Clip:
         """The rule that clips this fraction of a model's residuals."""
-        limit = np.quantile(np.abs(model.residuals[self.informative]), 1 - fraction)
-        return Clip(max(float(limit), self.least))
+        sizes = np.abs(residuals_at(self.entries, factors)[self.informative])
+        return Clip(max(float(np.quantile(sizes, 1 - fraction)), self.least))
 
     @np.errstate(over="ignore")
     def inliers(self, model: ModelResiduals) -> Masked | None:

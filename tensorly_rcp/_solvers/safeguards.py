@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backend import to_host
 from .._linalg import TINY, Factors, constant, hadamard
-from .noise import ModelResiduals, Sample
+from .noise import ModelResiduals, Sample, residuals_at
 
 # A slice is misfitted if most residuals exceed this many times the noise's scale.
 _MISFIT = 3
@@ -21,6 +21,8 @@ _MISFIT = 3
 # per component.
 _MOST_ROWS, _PER_COMPONENT = 64, 16
 _REWEIGHTINGS = 10
+# Keeps the system of a row solvable if components are equal.
+_DAMPING = 1e-12
 
 
 def safeguarded(
@@ -56,13 +58,14 @@ def _refit_slices(
     such as that of a slice with large values, would be left with only outliers and stop
     moving.
     """
-    coords, _, weights = sample.entries
-    factors, residuals = list(model.factors), model.residuals.copy()
-    rank = len(factors[0])
+    coords, _, weights = entries = sample.covering
+    factors, rank, known = list(model.factors), len(model.factors[0]), sample.entries
+    residuals = model.residuals if entries is known else residuals_at(entries, factors)
+    limit = _MISFIT * model.noise.scale
     for mode in modes:
-        large = np.abs(residuals) > _MISFIT * model.noise.scale
-        counts = np.bincount(coords[mode], minlength=factors[mode].shape[1])
-        fractions = np.bincount(coords[mode], large, len(counts)) / counts.clip(1)
+        large = np.flatnonzero((residuals > limit) | (residuals < -limit))
+        counts = sample.per_slice[mode]
+        fractions = np.bincount(coords[mode][large], None, len(counts)) / counts.clip(1)
         fractions[counts < 3 * rank] = 0
         misfitted = np.count_nonzero(fractions > 0.5)
         rows = np.argsort(-fractions)[: min(misfitted, _MOST_ROWS)]
@@ -70,8 +73,9 @@ def _refit_slices(
             continue
         # Take equally many of each row's entries, evenly spaced.
         places = np.linspace(0, counts[rows], _PER_COMPONENT * rank, False, dtype=int).T
-        firsts = np.cumsum(counts) - counts
-        picks = np.argsort(coords[mode], kind="stable")[firsts[rows, None] + places]
+        inside = np.flatnonzero(np.isin(coords[mode], rows, kind="table"))
+        inside = inside[np.argsort(coords[mode][inside], kind="stable")]
+        picks = inside[np.searchsorted(coords[mode][inside], rows)[:, None] + places]
         host = [to_host(factor).T for factor in factors]
         others = (host[m][index[picks]] for m, index in enumerate(coords) if m != mode)
         designs = hadamard(others) * np.sqrt(weights[picks])[..., None]
@@ -79,7 +83,7 @@ def _refit_slices(
         change[rows] = _lad_steps(designs, residuals[picks])
         if change.any():
             factors[mode] = factors[mode] + constant(change.T, factors[mode])
-            residuals = sample.residuals(factors)
+            residuals = residuals_at(entries, factors)
     changed = any(new is not old for new, old in zip(factors, model.factors))
     return factors if changed else model.factors
 
@@ -91,10 +95,12 @@ def _lad_steps(designs: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     slice.
     """
     left, before = np.abs(residuals), np.median(np.abs(residuals), axis=1)
+    identity = np.eye(designs.shape[-1])
     for _ in range(_REWEIGHTINGS):
         weighted = designs / np.maximum(left / before[:, None], 1e-3)[..., None]
         weighted = weighted.transpose(0, 2, 1)
-        inverses = np.linalg.pinv(weighted @ designs, hermitian=True)
-        steps = inverses @ (weighted @ residuals[..., None])
+        grams = weighted @ designs
+        grams = grams * (1 + _DAMPING * identity) + TINY * identity
+        steps = np.linalg.solve(grams, weighted @ residuals[..., None])
         left = np.abs(residuals - (designs @ steps)[..., 0])
     return steps[..., 0] * (np.median(left, axis=1) < before / 2)[:, None]

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from tensorly_rcp import (
     randomized_parafac,
     rank_sweep,
 )
-from tensorly_rcp._fit.losses import squared
+from tensorly_rcp._fit.losses import robust, robust_rounds, squared
 from tensorly_rcp._operands.dense.tensor import Dense
 from tensorly_rcp._operands.entrywise import changed
 from tensorly_rcp._solvers import stopping
@@ -205,6 +207,38 @@ def test_every_slice_of_a_long_mode_is_watched():
     assert error(full(truth), fit(tensor)) < 1.15 * noise
 
 
+def test_a_long_mode_takes_little_memory():
+    tensor, _, _ = spoilt(0.05, shape=(20_000, 12, 12))
+    tracemalloc.start()
+    fit(tensor)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * tensor.nbytes
+
+
+@pytest.mark.parametrize("backend", ["numpy", "pytorch"], indirect=True)
+@pytest.mark.parametrize(
+    ("noise", "scale", "last"),
+    [(0.1, 1, "float32"), (1e-8, 1, "float64"), (0.1, 1e-200, "float32")],
+)
+def test_single_precision_serves_only_noisy_data(
+    backend, noise, scale, last, monkeypatch
+):
+    tensor, truth, _ = spoilt(noise=noise)
+    in_double, types = host(full(fit(tensor))), []
+
+    def seen(data, *rest):
+        types.append(str(data.like.dtype))
+        return changed(data, *rest)
+
+    monkeypatch.setattr(robust, "SMALL", tensor.size - 1)
+    monkeypatch.setattr(robust_rounds, "changed", seen)
+    found = full(fit(tensor * scale)) / scale
+    assert types[0].endswith("float32") and types[-1].endswith(last)
+    allowed = 0.02 * np.linalg.norm(in_double - full(truth))
+    assert np.linalg.norm(found - in_double) < allowed
+
+
 def test_a_fill_value():
     cp = fit(np.where(BAD, -1e12, TENSOR))
     assert excess(cp, TENSOR, TRUTH, ~BAD) < 1.15
@@ -328,7 +362,9 @@ def test_one_search_serves_a_fit(monkeypatch):
 
     monkeypatch.setattr(squared, "search", counted)
     cp = fit(TENSOR, n_starts=3)
-    assert sum(searches) == 1 < len(searches) and cp.report.n_starts == 3
+    # The others are three preliminary fits, one with a mask, and the later rounds.
+    assert len(searches) == 5 + cp.report.n_iter
+    assert sum(searches) == 1 and cp.report.n_starts == 3
     assert excess(cp, TENSOR, TRUTH, ~BAD) < 1.15
 
 

@@ -13,33 +13,41 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..._backend import Array, to_host
+from ..._compress.policy import SMALL
 from ..._input.source import Source
 from ..._linalg import Factors
 from ..._operands.base import Operand
 from ..._operands.blocks import Blocked
+from ..._operands.dense.tensor import Dense
 from ..._operands.entrywise import changed
 from ..._operands.observed.mask_stats import mask_statistics
 from ..._progress import Stopwatch, progress
 from ..._solvers import stopping
 from ..._solvers.constraints import without_penalties
+from ..._solvers.loop import Iterate
+from ..._solvers.mixed_precision import fits_single
 from ..._solvers.noise import ModelResiduals, Sample
 from ..._warnings import EmptySliceWarning, silenced, warn, warn_of_unsettled_scores
 from .. import policy
-from ..assembly import interrupts, sorted_by_weight, to_cp, to_factors
-from ..options import Options
+from ..assembly import interrupts, to_cp, to_factors
+from ..options import HostModel, Options
 from ..output import Outcome, measured_error, with_report
+from ..strategies.base import Strategy
 from ..strategies.choice import choose_strategy
 from .base import Fitted, Loss, Scoring
-from .robust_rounds import Rounds
+from .robust_rounds import Found, Rounds
 from .squared import least_squares
 
-# A preliminary fit only guides the next cleaning: one run of at most so many sweeps.
+# A preliminary fit only guides the next cleaning. A cold one is one run of at most so
+# many sweeps.
 _PRELIMINARY_SWEEPS = 20
 # Up to so many rounds, if they are cheap, a fit continues until its factors converge.
-_MOST_FACTOR_ROUNDS = 10
+_MOST_FACTOR_ROUNDS = 5
 # The caller is warned if the model's error is above the first fraction of the median's,
 # while that of least squares is below the second.
 _EXPLAINS_NOTHING, _EXPLAINS_MOST = 0.95, 0.5
@@ -68,7 +76,7 @@ class Robust(Loss):
     def fit(
         self, data: Blocked, options: Options, ranks: Sequence[int], clock: Stopwatch
     ) -> Iterator[Fitted]:
-        sample = _sampled(data, options.rank, options.budget)
+        sample = _sampled(data, options.rank, options.budget, lean=True)
         clock.lap("check")
         return (_fit(sample, replace(options, rank=r), clock.seconds) for r in ranks)
 
@@ -102,17 +110,21 @@ class Robust(Loss):
         return changed(fitted.data, noise, factors).imputed(factors)
 
 
-def _sampled(data: Blocked, rank: int, budget: int | None) -> Sample:
+def _sampled(
+    data: Blocked, rank: int, budget: int | None, lean: bool = False
+) -> Sample:
     if data.has_missing:
         # This warns of any empty slices, so that the rounds need not.
         mask_statistics(data)
-    return Sample.of(data, rank, budget)
+    return Sample.of(data, rank, budget, lean)
 
 
 def _fit(sample: Sample, options: Options, seconds: dict[str, float]) -> Fitted:
     data, clock = sample.data, Stopwatch()
-    refit = partial(_refit, options)
-    rounds = Rounds(sample, refit, options.free_modes, options.method.revisits)
+    refit, can_mask = partial(_refit, options), options.method.revisits
+    rounds = Rounds(
+        sample, refit, options.free_modes, can_mask, _in_single(data, options)
+    )
     given = [to_factors(options.start, options, data)] if options.start else []
     model = rounds.start(*given)
     clock.lap("solve")
@@ -121,22 +133,46 @@ def _fit(sample: Sample, options: Options, seconds: dict[str, float]) -> Fitted:
     _warn_of_doubtful_outliers(sample, model, rounds.plain)
     cp = to_cp(model.factors, options, data)
     error = measured_error(cp, options, data)
-    outcome = model.record._replace(
+    outcome = model.record.outcome._replace(
         error=error,
         errors=[*errors[:-1], error] if errors else [],
         stop_reason=reason,
         factors_converged=still,
-        n_starts=rounds.search.n_starts,
+        n_starts=rounds.search.outcome.n_starts,
     )
     of_loss = {"loss": Robust.name, "outlier_share": sample.outlier_share(model)}
     cp = with_report(cp, outcome, seconds | clock.seconds, **of_loss)
-    return Fitted(cp, rounds.search.solutions, data, noise=outcome.noise)
+    return Fitted(cp, rounds.search.outcome.solutions, data, noise=outcome.noise)
+
+
+def _in_single(data: Blocked, options: Options) -> Dense | None:
+    """A copy of a large tensor that takes half the time to clean and to fit."""
+    if not isinstance(data, Dense) or data.size <= SMALL or options.dtype == "float32":
+        return None
+    # A caller's own tol may need double precision.
+    if options.tol is not None or not fits_single(data.energy):
+        return None
+    return replace(data.in_single(), scale=data.scale)
+
+
+class _Preliminary(NamedTuple):
+    """The record of a preliminary fit, with what a further sweep needs."""
+
+    outcome: Outcome
+    strategy: Strategy
+    iterate: Iterate
+
+
+class _Finished(NamedTuple):
+    outcome: Outcome
 
 
 def _refit(
-    options: Options, cleaned: Blocked, start: ModelResiduals | None, preliminary: bool
-) -> tuple[Factors, Outcome]:
+    options: Options, cleaned: Blocked, start: Found | None, preliminary: bool
+) -> Found:
     """The least-squares fit of one round."""
+    if start and preliminary:
+        return _swept(cleaned, start[1])
     options = replace(options, tol=None, callback=None, verbose=False)
     if preliminary:
         sweeps = min(options.n_iter_max, _PRELIMINARY_SWEEPS)
@@ -145,14 +181,29 @@ def _refit(
         constraints = without_penalties(options.constraints)
         options = replace(options, constraints=constraints)
     if start:
-        weights, factors = to_cp(start.factors, options, cleaned)
-        given = to_host(weights), list(map(to_host, factors))
+        given = _as_init(start[0], options.free_modes, cleaned.scale)
         options = replace(options, start=given, init="given", n_starts=1)
-    outcome = least_squares(choose_strategy(cleaned, options), Stopwatch())
-    # `to_cp` sorts the next round's start, and rounds are compared component by
-    # component. A fit from a start keeps that start's order.
-    found = outcome.factors if options.start else sorted_by_weight(outcome.factors)
-    return found, outcome
+    strategy = choose_strategy(cleaned, options)
+    outcome = least_squares(strategy, Stopwatch())
+    if not preliminary:
+        return outcome.factors, _Finished(outcome)
+    # The copy leaves out the strategy's cached arrays, some as large as the data.
+    record = _Preliminary(outcome, replace(strategy), Iterate(outcome.factors))
+    return outcome.factors, record
+
+
+def _swept(cleaned: Blocked, record: _Preliminary) -> Found:
+    """Go on with a fit for one sweep, which costs about as much as the cleaning."""
+    strategy, last = replace(record.strategy, data=cleaned), record.iterate
+    if strategy.options.n_iter_max and strategy.options.free_modes:
+        last = strategy.on_data(last, last.factors, 0.0, 0.0)
+    return last.factors, record._replace(iterate=last)
+
+
+def _as_init(factors: Factors, free: tuple[int, ...], scale: float) -> HostModel:
+    """A model in the caller's units. It keeps the order and signs of its components."""
+    units = [scale ** (1 / len(free)) if m in free else 1 for m in range(len(factors))]
+    return np.ones(len(factors[0])), [to_host(f).T * u for f, u in zip(factors, units)]
 
 
 def _run_em(
@@ -181,7 +232,7 @@ def _run_em(
         for model, gain in later:
             errors.append(sample.relative_error(model))
             tick(errors[-1])
-            refit: Outcome = model.record
+            refit: Outcome = model.record.outcome
             converged = refit.stop_reason == "tol"
             turn, before = stopping.turn(before, model.factors), model.factors
             still = refit.factors_converged and turn < stopping.STILL
