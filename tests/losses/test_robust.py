@@ -208,12 +208,12 @@ def test_every_slice_of_a_long_mode_is_watched():
 
 
 def test_a_long_mode_takes_little_memory():
-    tensor, _, _ = spoilt(0.05, shape=(20_000, 12, 12))
+    tensor, _, _ = spoilt(0.05, shape=(20_000, 20, 15))
     tracemalloc.start()
     fit(tensor)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 3 * tensor.nbytes
+    assert peak < 2.6 * tensor.nbytes
 
 
 @pytest.mark.parametrize("backend", ["numpy", "pytorch"], indirect=True)
