@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from tensorly.parafac2_tensor import Parafac2Tensor
 
 from ..._backend import to_host
 from ..._model.modes import mode_index
@@ -150,6 +151,11 @@ def generator(random_state: Any) -> np.random.Generator:
 
 def model(value: Any, name: str) -> tuple[np.ndarray, list[np.ndarray]]:
     """The weights and factors of a CP tensor as NumPy arrays, not to be modified."""
+    if isinstance(value, Parafac2Tensor):
+        raise TypeError(
+            f"{name} is a PARAFAC2 model, but this takes only a CP model. PARAFAC2 "
+            "works with project, plot.components, plot.convergence and save_cp."
+        )
     try:
         weights, factors = value
         # TensorLy lets a rank-one model have vectors for factors.
@@ -173,6 +179,30 @@ def model(value: Any, name: str) -> tuple[np.ndarray, list[np.ndarray]]:
         if not np.isfinite(part).all():
             raise ValueError(f"{name} holds NaN or infinity; give a finite model.")
     return weights, factors
+
+
+def parafac2_model(
+    value: Any, name: str
+) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
+    """As `model`, with the projections as well."""
+    *cp, projections = value
+    weights, factors = model(cp, name)
+    projections, rank = list(map(to_host, projections)), len(weights)
+    lengths = [len(factor) for factor in factors]
+    if len(factors) != 3 or lengths[:2] != [len(projections), rank]:
+        raise ValueError(
+            f"{name} has factors of lengths {lengths}; PARAFAC2 needs three, the first "
+            f"with a row for each of the {len(projections)} projections, and the "
+            f"second with {rank}."
+        )
+    for index, part in enumerate(projections):
+        if part.shape[1:] != (rank,) or not np.isfinite(part).all():
+            raise ValueError(
+                f"{name}'s projection {index} must be finite, with {rank} columns."
+            )
+    if any(map(np.iscomplexobj, (weights, *factors, *projections))):
+        raise TypeError(f"{name} is complex; PARAFAC2 needs a real model.")
+    return weights, factors, projections
 
 
 def real_data(non_negative: object, dtype: str) -> None:
