@@ -1,10 +1,11 @@
-"""Save and load CP models as .npz files, without pickle."""
+"""Save and load CP and PARAFAC2 models as .npz files, without pickle."""
 
 import dataclasses
 import os
 from typing import Any, BinaryIO
 
 from tensorly.cp_tensor import CPTensor
+from tensorly.parafac2_tensor import Parafac2Tensor
 
 from . import _backend
 from ._files import format as file_format
@@ -12,11 +13,18 @@ from ._files.writing import replacing
 from ._input.arguments import checks as check
 from ._model.labels import labels_of
 from ._model.noise_level import noise_of, typical_weight_of, with_noise
-from .result import RandomizedCPTensor, Report, empty_slices, labelled
+from ._parafac2.output import labels_with_rows
+from .result import (
+    RandomizedCPTensor,
+    RandomizedParafac2Tensor,
+    Report,
+    empty_slices,
+    labelled,
+)
 
 
 def save_cp(path: str | os.PathLike[str], cp: Any) -> None:
-    """Write a CP model, with its report and labels, to exactly `path`.
+    """Write a CP or PARAFAC2 model, with its report and labels, to exactly `path`.
 
     An earlier file is replaced atomically, and only by one that has been read back.
 
@@ -24,7 +32,7 @@ def save_cp(path: str | os.PathLike[str], cp: Any) -> None:
     ----------
     path : str or path-like
         Where to write. No extension is added.
-    cp : CPTensor
+    cp : CPTensor or Parafac2Tensor
         A model on any backend, or a pair (weights, factors).
 
     Raises
@@ -43,17 +51,13 @@ def save_cp(path: str | os.PathLike[str], cp: Any) -> None:
     (6, 5, 4)
     """
     path = _checked_path(path)
-    weights, factors = check.model(cp, "cp")
-    report = _fields(cp.report) if isinstance(cp, RandomizedCPTensor) else None
-    contents = file_format.Contents(
-        weights, factors, report, labels_of(cp), noise_of(cp), typical_weight_of(cp)
-    )
+    contents = _contents(cp)
     with replacing(path) as file, _backend.use("numpy"):
         file_format.write(file, contents)
         _read(file, "cp was not saved, because its file")
 
 
-def load_cp(path: str | os.PathLike[str]) -> CPTensor:
+def load_cp(path: str | os.PathLike[str]) -> Any:
     """Read a model that `save_cp` wrote, onto the active backend.
 
     Parameters
@@ -62,8 +66,9 @@ def load_cp(path: str | os.PathLike[str]) -> CPTensor:
 
     Returns
     -------
-    CPTensor
-        A `RandomizedCPTensor` if the file holds a report.
+    CPTensor or Parafac2Tensor
+        A `RandomizedCPTensor` or a `RandomizedParafac2Tensor` if the file holds a
+        report.
 
     Raises
     ------
@@ -96,12 +101,40 @@ def _checked_path(path: Any) -> str:
     return os.fsdecode(path)
 
 
-def _read(file: BinaryIO, name: str) -> CPTensor:
-    weights, factors, fields, labels, noise, typical = file_format.read(file, name)
+def _contents(cp: Any) -> file_format.Contents:
+    ours = isinstance(cp, RandomizedCPTensor | RandomizedParafac2Tensor)
+    report = _fields(cp.report) if ours else None
+    if isinstance(cp, Parafac2Tensor):
+        weights, factors, projections = check.parafac2_model(cp, "cp")
+        return file_format.Contents(
+            weights, factors, report, labels_with_rows(cp), None, 1.0, projections
+        )
+    return file_format.Contents(
+        *check.model(cp, "cp"),
+        report,
+        labels_of(cp),
+        noise_of(cp),
+        typical_weight_of(cp),
+    )
+
+
+def _read(file: BinaryIO, name: str) -> Any:
+    contents = file_format.read(file, name)
+    weights, factors, fields, labels, noise, typical, projections = contents
     with file_format.damage_in(name):
         check.model((weights, factors), "the model")
         report = None if fields is None else _report(fields)
+        if projections is not None:
+            check.parafac2_model((weights, factors, projections), "the model")
+            with _backend.use("numpy"):
+                # This checks that the projections are orthonormal.
+                Parafac2Tensor((weights, factors, projections))
     model = (_backend.adopt(weights), [_backend.adopt(factor) for factor in factors])
+    if projections is not None:
+        parts = (*model, list(map(_backend.adopt, projections)))
+        if report is None:
+            return Parafac2Tensor(parts)
+        return labelled(RandomizedParafac2Tensor(parts, report), labels)
     if report is None:
         return CPTensor(model)
     return with_noise(

@@ -25,10 +25,12 @@ class Contents(NamedTuple):
     #: The noise's standard deviation, as `noise_of` returns it.
     noise: float | None
     typical_weight: float = 1.0
+    #: Only a PARAFAC2 model has these.
+    projections: list[np.ndarray] | None = None
 
 
 def write(file: BinaryIO, contents: Contents) -> None:
-    weights, factors, report, labels, noise, typical_weight = contents
+    weights, factors, report, labels, noise, typical_weight, projections = contents
     members: dict[str, Any] = {"format": _FORMAT, "version": _VERSION}
     members |= {"order": len(factors), "weights": _storable(weights)}
     members |= {f"factor_{mode}": _storable(f) for mode, f in enumerate(factors)}
@@ -38,6 +40,9 @@ def write(file: BinaryIO, contents: Contents) -> None:
         members["labels"] = labels_to_text(labels).encode("ascii")
     if noise is not None:
         members |= {"noise": float(noise), "typical_weight": float(typical_weight)}
+    if projections is not None:
+        members["projections"] = _storable(np.concatenate(projections))
+        members["rows"] = np.array(list(map(len, projections)))
     np.savez(file, **members)
 
 
@@ -83,7 +88,10 @@ def _contents(archive: Archive) -> Contents:
             raise ValueError(f"factor_{mode} has {columns} columns, not {rank}")
         lengths.append(length)
     factors = [_numbers(archive, f"factor_{mode}") for mode in range(len(lengths))]
-    report = labels = None
+    report = labels = projections = None
+    if "projections" in archive:
+        projections = _projections(archive)
+        lengths[1] = max(map(len, projections))
     if "report" in archive:
         report = dict(json.loads(_scalar(archive, "report")))
     if "labels" in archive:
@@ -95,7 +103,14 @@ def _contents(archive: Archive) -> Contents:
     if not (type(typical) is float and 0 < typical < math.inf):
         raise ValueError("typical_weight is not a positive number")
     weights = _numbers(archive, "weights")
-    return Contents(weights, factors, report, labels, noise, typical)
+    return Contents(weights, factors, report, labels, noise, typical, projections)
+
+
+def _projections(archive: Archive) -> list[np.ndarray]:
+    stacked, rows = _numbers(archive, "projections"), archive.read("rows")
+    if rows.dtype.kind != "i" or rows.min() < 1 or sum(rows.tolist()) != len(stacked):
+        raise ValueError("rows does not divide the projections among the slices")
+    return np.split(stacked, np.cumsum(rows)[:-1])
 
 
 def _scalar(archive: Archive, member: str) -> Any:
