@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,13 @@ import numpy as np
 from . import _backend
 from ._compress import compress_operand
 from ._compress import plan as planning
+from ._compress.appending import appended, sizes_to_keep
+from ._compress.policy import POWER_ITERATIONS
 from ._input.arguments import checks as check
+from ._input.budget import MemoryEstimate
+from ._input.containers import open_container
 from ._input.source import Source, open_source
-from ._model.modes import without_names
+from ._model.modes import mode_index, without_names
 from ._operands.dense.compressed import Compressed
 from ._progress import progress
 from .result import CompressedTensor, require_representable
@@ -79,23 +84,75 @@ def compress(
     rng, verbose = check.generator(random_state), check.flag(verbose, "verbose")
     needs = planning.needs(source, plan, min(components, max(source.shape)), True)
     with _backend.use(source.backend), progress(verbose, "compress", 1) as advance:
-        data = source.load(needs, verbose)
-        if data.has_missing:
-            raise ValueError(
-                "tensor has missing entries, which compress cannot fill; pass it to "
-                "randomized_parafac or rank_sweep instead."
-            )
-        approximation = compress_operand(data, plan, rng).approximation
-        error = math.sqrt(approximation.discarded / (approximation.energy or 1.0))
-        advance(error)
-        return _result(approximation, data.scale, source, error)
+        approximation = _approximation(source, plan, needs, rng, verbose, "tensor")
+        result = _result(approximation, source)
+        advance(result.error)
+        return result
 
 
-def _result(
-    approximation: Compressed, scale: float, source: Source, error: float
-) -> CompressedTensor:
+def _append(small: CompressedTensor, slices: Any, mode: int) -> CompressedTensor:
+    """`CompressedTensor.append`."""
+    source, batch = (
+        open_source(small, compressed=True),
+        _open_slices(small, slices, mode),
+    )
+    mode %= len(source.shape)
+    dtype = source.placement.dtype(np.result_type(source.dtype, batch.dtype).name)
+    source = replace(source, dtype=dtype)
+    batch = replace(
+        batch, dtype=dtype, backend=source.backend, placement=source.placement
+    )
+    with _backend.use(source.backend):
+        old = source.compressed()
+        sizes = sizes_to_keep(old, mode)
+        modes = [own for own, size in enumerate(sizes) if size]
+        oversamples = [(size or 1) - 1 for size in sizes]
+        plan = planning.make_plan(
+            batch, 1, oversamples, POWER_ITERATIONS, "gaussian", modes
+        )
+        needs, rng = (
+            planning.needs(batch, plan, 1, True),
+            np.random.default_rng(source.shape),
+        )
+        new = _approximation(batch, plan, needs, rng, False, "slices")
+        return _result(appended(old, new, mode), source)
+
+
+def _open_slices(small: CompressedTensor, slices: Any, mode: int) -> Source:
+    shape = tuple(small.shape)
+    mode = mode_index(mode, "mode", None, len(shape))
+    given = open_container(slices, "slices").shape
+    others = [own[:mode] + own[mode + 1 :] for own in (shape, given)]
+    if len(given) != len(shape) or others[0] != others[1] or not given[mode]:
+        raise ValueError(
+            f"slices has shape {given}, and the compressed tensor {shape}; give one or "
+            f"more slices along mode {mode}, with the same length in each other mode."
+        )
+    return open_source(slices)
+
+
+def _approximation(
+    source: Source,
+    plan: planning.Plan,
+    needs: MemoryEstimate,
+    rng: np.random.Generator,
+    verbose: bool,
+    name: str,
+) -> Compressed:
+    data = source.load(needs, verbose)
+    if data.has_missing:
+        raise ValueError(
+            f"{name} has missing entries, which compress cannot fill; pass it to "
+            "randomized_parafac or rank_sweep instead."
+        )
+    return replace(compress_operand(data, plan, rng).approximation, scale=data.scale)
+
+
+def _result(approximation: Compressed, source: Source) -> CompressedTensor:
     """The approximation in the caller's units and type, on the caller's device."""
-    half, dtype, send = math.sqrt(scale), source.dtype, source.placement.result
+    error = math.sqrt(approximation.discarded / (approximation.energy or 1.0))
+    half, dtype = math.sqrt(approximation.scale), source.dtype
+    send = source.placement.result
     with np.errstate(over="ignore"):
         core = _backend.cast(approximation.core.tensor() * half * half, dtype)
     require_representable([core], "The core")

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._backend import Array, compiled, squared_norm
+from .._backend import Array, compiled
 from .._linalg import adjoint, constant, double, orthonormal
 from .._operands.blocks import Partials, Window
 from .._operands.dense.compressed import (
@@ -36,6 +36,7 @@ from .common import (
     distance,
     distance_partials,
     in_precision_of,
+    narrowed,
     with_accurate_truncation,
 )
 from .plan import Plan
@@ -77,11 +78,11 @@ def compress_cached(
     if fits and len(plan.modes) > 1:
         small = _cache(data, others, small)
         wide = _basis(_leading(small.core, mode, width, rng), first, width)
-        small = _narrowed(small, mode, wide[:, : plan.sizes[mode]])
+        small = narrowed(small, mode, wide[:, : plan.sizes[mode]])
         # Only a matrix has another mode that is still longer than planned.
         for other in plan.for_core(small.core.shape).modes:
             basis = _leading(small.core, other, plan.sizes[other] or 0, rng)
-            small = _narrowed(small, other, basis)
+            small = narrowed(small, other, basis)
         if streamed.needs_no_refinement(data, small, plan.rank):
             return Compression(small, skip_refinement=True)
     else:
@@ -204,12 +205,3 @@ def _iterated(fibres: Dense, rows: Array, mode: int) -> Array:
         basis = orthonormal(tl.matmul(matrix, orthonormal(adjoint(rows))))
         rows = tl.matmul(adjoint(basis), matrix)
     return tl.matmul(basis, tl.svd(rows, full_matrices=False)[0])
-
-
-def _narrowed(small: Compressed, mode: int, basis: Array) -> Compressed:
-    """Project one mode of the core, and measure the truncation error directly."""
-    before = small.core.in_double()
-    core = before.multiply(adjoint(basis), mode)
-    discarded = squared_norm(core.multiply(basis, mode).array - before.array)
-    inner = Compressed(core, one_basis(basis, mode, len(small.bases)), discarded)
-    return inner.lifted(small.bases, small.discarded)

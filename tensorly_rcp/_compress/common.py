@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from .._backend import Array, cast, dtype_name, repeat, squared_norm
-from .._linalg import orthonormal
+from .._linalg import adjoint, orthonormal
 from .._operands.base import Operand
 from .._operands.blocks import Blocked, Partials, Window
-from .._operands.dense.compressed import Compressed
+from .._operands.dense.compressed import Compressed, one_basis
 from .._operands.dense.tensor import Dense
 
 
@@ -61,3 +61,12 @@ def distance_partials(
     approximation: Compressed, block: Dense, window: Window
 ) -> Partials:
     return [(squared_norm(approximation.block(window).array - block.array), ())]
+
+
+def narrowed(small: Compressed, mode: int, basis: Array) -> Compressed:
+    """Project one mode of the core, and measure the truncation error directly."""
+    before = small.core.in_double()
+    core = before.multiply(adjoint(basis), mode)
+    discarded = squared_norm(core.multiply(basis, mode).array - before.array)
+    inner = Compressed(core, one_basis(basis, mode, len(small.bases)), discarded)
+    return inner.lifted(small.bases, small.discarded)

@@ -21,6 +21,7 @@ from .._progress import Stopwatch
 from .._solvers.constraints import TABLE
 from ..result import RandomizedCPTensor
 from .assembly import to_callers_device
+from .extension import extended
 from .losses import LOSSES, Fitted, loss_named
 from .options import Keywords, Options, check_missing, check_options
 from .strategies.observed import Incomplete
@@ -53,6 +54,8 @@ def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitt
     footprint = needs(source, options.plan, options.rank, kept=kept, init=options.init)
     data = source.load(footprint, options.verbose)
     check_missing(options, data.has_missing)
+    if options.start:
+        options = replace(options, start=extended(options.start, data))
     clock.lap("check")
     if callback := options.callback:
         options = replace(

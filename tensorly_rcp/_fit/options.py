@@ -197,15 +197,28 @@ def _start(init: Any, source: Source, rank: int, fixed: Sequence[int]) -> HostMo
             for mode, (factor, length) in enumerate(zip(factors, source.shape))
         ]
     expected = [(length, rank) for length in source.shape]
-    if [factor.shape for factor in factors] != expected:
+    found = [factor.shape for factor in factors]
+    # `extension.py` adds the missing rows. A fixed factor must be whole.
+    may_grow = source.is_compressed and not fixed
+    if found != expected and not (may_grow and _grew(found, expected)):
         raise ValueError(
             f"init has factors of shapes {shapes}; tensor and rank need {expected}."
+            + " One factor may have fewer rows." * may_grow
         )
     check.same_field([weights, *factors], "init", source.dtype)
     if source.labels and (labels := labels_of(init)):
         kept = [labels[m] if m in fixed else own for m, own in enumerate(source.labels)]
         check_labels(source.labels, tuple(kept), samples=-1)
     return weights, factors
+
+
+def _grew(before: Sequence[tuple[int, ...]], now: Sequence[tuple[int, ...]]) -> bool:
+    """Whether the factors' shapes differ only in that one has gained rows."""
+    changes = [(old, new) for old, new in zip(before, now) if old != new]
+    if len(before) != len(now) or len(changes) != 1:
+        return False
+    ((old, new),) = changes
+    return 0 < old[0] < new[0] and old[1:] == new[1:]
 
 
 def _check_combination(options: Options, source: Source) -> None:

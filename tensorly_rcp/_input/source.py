@@ -84,7 +84,7 @@ class Source:
         cached.
         """
         if self.is_compressed:
-            return _compressed_operand(self.tensor, self.dtype, self.placement.like)
+            return self.compressed()
         data = self._data
         if self.is_sparse and self.tensor.in_tasks:
             from .loading.sparse_chunks import on_cluster
@@ -107,6 +107,10 @@ class Source:
                     streamed.reader = replace(streamed.reader, masked=True)
                 return streamed
         return in_safe_range(data.read(whole(self.shape)))
+
+    def compressed(self) -> Compressed:
+        """The operand of a CompressedTensor, on the active backend."""
+        return _compressed_operand(self.tensor, self.dtype, self.placement.like)
 
     def _streamed(
         self,
