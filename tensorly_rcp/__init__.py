@@ -10,10 +10,12 @@ from ._warnings import (
 from .compression import compress
 from .decomposition import randomized_parafac
 from .estimator import ParafacScores, RandomizedParafac
+from .parafac2 import randomized_parafac2
 from .projection import project
 from .result import (
     CompressedTensor,
     RandomizedCPTensor,
+    RandomizedParafac2Tensor,
     Report,
     SliceDiagnostics,
     SplitHalf,
@@ -32,6 +34,7 @@ __all__ = [
     "ParafacScores",
     "RandomizedCPTensor",
     "RandomizedParafac",
+    "RandomizedParafac2Tensor",
     "RankSweep",
     "Report",
     "SliceDiagnostics",
@@ -45,6 +48,7 @@ __all__ = [
     "plot",
     "project",
     "randomized_parafac",
+    "randomized_parafac2",
     "rank_sweep",
     "save_cp",
     "slice_diagnostics",

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from tensorly.parafac2_tensor import Parafac2Tensor
 
 from . import _backend
 from ._backend import Array, to_host
@@ -21,6 +22,7 @@ from ._model.noise_level import estimated_noise, noise_of, typical_weight_of
 from ._operands.blocks import Blocked, Partials, Window
 from ._operands.equations import normal_equations
 from ._operands.observed.mask_stats import mask_statistics, slice_counts
+from ._parafac2.scores import project_slices
 from ._solvers import als
 from ._solvers.constraints import NonNegative
 from ._solvers.loop import EXACT
@@ -53,8 +55,9 @@ def project(
 
     Parameters
     ----------
-    cp : CPTensor
-        The fitted model.
+    cp : CPTensor or Parafac2Tensor
+        The fitted model. With PARAFAC2, `tensor` and `mask` are as in
+        `randomized_parafac2`, `mode` is 0, and there is no `loss` or `max_memory`.
     tensor : array-like
         The new samples, of any kind that `randomized_parafac` reads. It has the
         model's shape except along `mode`, and the model's labels if both have some.
@@ -84,6 +87,9 @@ def project(
     >>> np.allclose(project(cp, tensor[:4], 0), cp.factors[0][:4])
     True
     """
+    if isinstance(cp, Parafac2Tensor):
+        unused = {"loss": loss, "max_memory": max_memory}
+        return project_slices(cp, tensor, mode, mask, non_negative, **unused)
     return penalized_scores(cp, tensor, mode, mask, non_negative, max_memory, 0.0, loss)
 
 

@@ -373,6 +373,13 @@ class RandomizedParafac2Tensor(Parafac2Tensor):
     It unpacks as ``weights, (A, H, C), projections``. Slice k is modelled as
     ``projections[k] @ H @ diag(weights * A[k]) @ C.T``. It prints as a CP model does,
     and its methods run on the factors' own backend.
+
+    Examples
+    --------
+    >>> from tensorly_rcp import randomized_parafac2
+    >>> model = randomized_parafac2([[[1, 2]], [[3, 6], [2, 4]]], 1, random_state=0)
+    >>> model.shape, model.to_tensor()[1].round(6).tolist()
+    (((1, 2), (2, 2)), [[3.0, 6.0], [2.0, 4.0]])
     """
 
     _labels: Labels | None = None

@@ -9,7 +9,13 @@ from .._input.arguments import checks as check
 from .._model.components import unit_columns
 from .._model.labels import labels_of, row_name, unnamed
 from .._model.summary import extremes
-from ..result import RandomizedCPTensor, SliceDiagnostics, SplitHalf, observed_rows
+from ..result import (
+    RandomizedCPTensor,
+    RandomizedParafac2Tensor,
+    SliceDiagnostics,
+    SplitHalf,
+    observed_rows,
+)
 from ..selection import RankSweep
 from . import _modes as modes
 from ._layout import AS_WRITTEN, add_legend, fit_to_text, inches, panels, shortened
@@ -27,7 +33,7 @@ def convergence(cp: RandomizedCPTensor) -> "Figure":
 
     Parameters
     ----------
-    cp : RandomizedCPTensor
+    cp : RandomizedCPTensor or RandomizedParafac2Tensor
         A model with a report.
 
     Returns
@@ -41,7 +47,7 @@ def convergence(cp: RandomizedCPTensor) -> "Figure":
     >>> plot.convergence(randomized_parafac(tensor, 2)).axes[0].get_xlabel()
     'iteration'
     """
-    if not isinstance(cp, RandomizedCPTensor):
+    if not isinstance(cp, RandomizedCPTensor | RandomizedParafac2Tensor):
         raise TypeError("cp has no report; give a result of randomized_parafac.")
     errors = cp.report.errors
     figure, ((axis,),) = panels(1, 1, width=5.5)

@@ -12,6 +12,7 @@ from .._model.modes import mode_index, without_names
 from ..result import observed_rows
 from . import _modes as modes
 from ._layout import AS_WRITTEN, add_legend, fit_to_text, palette, panels, shortened
+from ._profiles import draw_profiles, split_profiles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,8 +93,10 @@ def components(
 
     Parameters
     ----------
-    cp : CPTensor
+    cp : CPTensor or Parafac2Tensor
         The model. The weights are not drawn, and complex factors show their real part.
+        For PARAFAC2, mode 1 overlays the profiles of up to 100 evenly spaced slices,
+        each times its score, in the colours of the slices' groups.
     groups : dict, optional
         By mode, the group of each slice, such as ``{"sample": diet}``. A Series or a
         DataArray that has the mode's labels is matched by them, and anything else by
@@ -117,6 +120,7 @@ def components(
     >>> len(plot.components(cp, groups={0: ["treated", "control"] * 3}).axes)
     6
     """
+    cp, profiles = split_profiles(cp)
     loadings, labels, quantity = _loadings(cp)
     names = modes.checked_names(mode_names, labels)
     shown = modes.checked_rows(components, loadings[0].shape[1])
@@ -127,7 +131,9 @@ def components(
     for mode, (column, label) in enumerate(zip(axes.T, labels)):
         matrix = loadings[mode][:, shown]
         named = mode in (*barred, *grouped) or not modes.is_ordered(label.values)
-        if named:
+        if profiles and mode == 1:
+            draw_profiles(column, profiles, shown, label, grouped, barred)
+        elif named:
             _draw_named(column, matrix, label, grouped.get(mode))
         else:
             for axis, values in zip(column, matrix.T):
