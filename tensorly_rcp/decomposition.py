@@ -109,7 +109,8 @@ def randomized_parafac(
         of two slices, and is also called direct trilinear decomposition (DTLD). "auto"
         is "gevd" for ALS and "svd" for BCD. With "auto" and "random", a solution whose
         residual shows a missing component is restarted: components are added, and the
-        model is pruned back to `rank`.
+        model is pruned back to `rank`. For a compressed tensor, one factor of a CP
+        tensor may lack its last rows, which are then found by projection.
     n_starts : int or "auto"
         The number of starts, each iterated to convergence; the best is kept. 1 makes a
         single run, with no restart. "auto" screens up to 16 for a few sweeps and

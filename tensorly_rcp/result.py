@@ -475,6 +475,42 @@ class CompressedTensor:
             bases = [None if basis is None else adopt(basis) for basis in self.bases]
             return Dense.of(tl.copy(adopt(self.core))).multiply_all(bases).tensor()
 
+    def append(self, slices: Any, mode: int) -> "CompressedTensor":
+        """The compression of this tensor with further slices after it.
+
+        The old data is not needed. A model of it can be the `init` of a fit of the
+        result, and gets its new rows by projection.
+
+        Parameters
+        ----------
+        slices : array-like
+            Of any kind that `compress` takes, and of this shape in every other mode.
+        mode : int
+            The mode that grows.
+
+        Returns
+        -------
+        CompressedTensor
+            Its core has the same shape, except that a `mode` which was left alone grows
+            until it is as long as the longest compressed one. Its `error` is an
+            estimate, which takes the successive truncations to be orthogonal.
+
+        Examples
+        --------
+        >>> from tensorly_rcp import compress, datasets, randomized_parafac
+        >>> tensor, _ = datasets.low_rank((24, 20, 50), 3, random_state=0)
+        >>> small = compress(tensor[:, :, :30], 3, random_state=0)
+        >>> cp = randomized_parafac(small, 3, random_state=0)
+        >>> small = small.append(tensor[:, :, 30:], 2)
+        >>> cp = randomized_parafac(small, 3, init=cp, n_iter_max=10)
+        >>> small.core.shape, cp.shape, cp.report.relative_error < 1e-10
+        ((13, 13, 13), (24, 20, 50), True)
+        """
+        # Compression builds on this module, so it cannot be imported at the top.
+        from .compression import _append
+
+        return _append(self, slices, mode)
+
     def to_tucker(self) -> TuckerTensor:
         """The same approximation, with an identity factor for each mode left alone."""
         with use(backend_for(self.core)):
