@@ -18,9 +18,8 @@ from .core import Core
 
 Update = Callable[..., np.ndarray]
 
-# A score of zero leaves one direction of Pₖ arbitrary, and so could never grow again.
-# For that direction it counts as this fraction of its component's largest.
-_LEAST_SCORE = 1e-7
+# Each stacked run holds several copies of the core.
+_MOST_STACKED = 8
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class DirectFitting(Step):
         """The next factors, and their squared error. `loading` is the ridge."""
         core, factors = self.core, list(factors)
         # Step 1: given A, H and C, each Pₖ solves an orthogonal Procrustes problem.
-        projections = core.projections(self.for_projections(factors))
+        projections = core.projections(factors)
         projected = projections.mT @ core.slices
         # Step 2: given the Pₖ, make sweeps of CP-ALS on the projected slices.
         grams = list(map(gram, factors))
@@ -51,12 +50,6 @@ class DirectFitting(Step):
 
     def is_non_negative(self, mode: int) -> bool:
         return isinstance(self.updates.get(mode), NonNegative)
-
-    def for_projections(self, factors: Factors) -> Factors:
-        a, h, c = factors
-        if self.is_non_negative(0):
-            a = np.maximum(a, _LEAST_SCORE * a.max(-1, keepdims=True))
-        return [a, h, c]
 
     def _mttkrp(self, projected: np.ndarray, factors: Factors, mode: int) -> np.ndarray:
         a, h, c = factors
@@ -75,6 +68,9 @@ class DirectFitting(Step):
         return self.together([Move(current, previous, momentum, strength)])[0]
 
     def together(self, moves: Sequence[Move]) -> list[Iterate]:
+        if len(moves) > _MOST_STACKED:
+            half = len(moves) // 2
+            return self.together(moves[:half]) + self.together(moves[half:])
         starts = [self._start(move) for move in moves]
         if len(moves) == 1:
             results = [self.iteration(*starts[0])]

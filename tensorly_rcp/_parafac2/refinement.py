@@ -74,7 +74,7 @@ def refine(data: Slices, solver: Solver, run: Run, sweeps: int) -> Refined:
 def _lifted(solver: Solver, run: Run) -> Solution:
     """A run's model, with the projections of the slices themselves."""
     core, (a, h, c) = solver.core, run.best.factors
-    models = core.models(solver.step.for_projections([a, h, c]))
+    models = core.models([a, h, c])
     projections = [exact_polar(z @ model.T) for z, model in zip(core.tall, models)]
     return Solution([a, h, core.full(c)], projections, run.best.error)
 

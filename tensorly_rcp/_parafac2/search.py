@@ -30,9 +30,13 @@ _WORTHWHILE, _SAME = 0.01, 0.01
 # A misfit up to this multiple of what noise would leave is noise.
 _LIKE_NOISE = 2
 # Mixed signs must gain so many variances of the noise in each slice, which is five
-# standard deviations. Where profiles change their shape, such signs also remove up to
-# three quarters of the misfit. So they must remove so many times what they leave.
+# standard deviations. Where profiles change their shape, flipping signs also removes up
+# to three quarters of the misfit. So it must remove so many times what it leaves.
 _SIGNIFICANT, _DECISIVE = 25, 10
+
+
+class Flipped(Run):
+    """A run whose scores were given mixed signs, and did not reach them by ALS."""
 
 
 @dataclass(frozen=True)
@@ -97,12 +101,20 @@ class Solver:
         rounding = 1e-14 * core.energy
         return max(self.squared(run) - floor - _LIKE_NOISE * noise - rounding, 0.0)
 
+    def usual_for(self, run: Run) -> np.ndarray:
+        if self.usual is not None:
+            return self.usual
+        return signs.usual_direction(run.best.factors[0])
+
+    def mixed(self, run: Run) -> int:
+        """The number of slices whose scores have mixed signs."""
+        return int(signs.are_mixed(run.best.factors[0], self.usual_for(run)).sum())
+
     def cost(self, run: Run) -> float:
         """The squared objective, and the price of mixed signs."""
-        a = run.best.factors[0]
-        usual = signs.usual_direction(a) if self.usual is None else self.usual
-        mixed = int(signs.are_mixed(a, usual).sum())
-        price = mixed * self.penalty(run) + bool(mixed) * _DECISIVE * self.misfit(run)
+        price = self.mixed(run) * self.penalty(run)
+        if price and isinstance(run, Flipped):
+            price += _DECISIVE * self.misfit(run)
         return self.objective(run) ** 2 * self.core.energy + price
 
 
@@ -120,10 +132,9 @@ def search(
         if index < 2 and init != "random":
             kinds[0] = "svd" if init == "svd" and index == 0 else "joint"
         group = [_start(few, rank, kind, mixed, rng) for kind in kinds]
-        new = [Run(Iterate(f)) for f in (_signed(few, group) if mixed else group)]
-        runs.append(
-            with_best_signs(few, multistart(few, new, few.limit, count or 1)[0])
-        )
+        new = _signed(few, group) if mixed else [Run(Iterate(f)) for f in group]
+        best = multistart(few, new, few.limit, count or 1)[0]
+        runs.append(with_best_signs(few, best))
         runs.sort(key=few.cost)
         if not count and _suffice(few, runs):
             break
@@ -144,7 +155,9 @@ def _suffice(solver: Solver, runs: list[Run]) -> bool:
         return not misfit
     share = misfit / solver.squared(runs[0])
     confirmed = solver.cost(runs[1]) < solver.cost(runs[0]) + _SAME * misfit
-    return share < _WORTHWHILE or (confirmed and share < 1 - _WORTHWHILE)
+    # If even the best ran out of iterations, it needs more of those and not of starts.
+    unfinished = runs[0].stop_reason != "tol"
+    return unfinished or share < _WORTHWHILE or (confirmed and share < 1 - _WORTHWHILE)
 
 
 def extended(
@@ -153,12 +166,13 @@ def extended(
     """A run on the solver's slices, from a model of other ones."""
     (own, h, c), core = factors, solver.core
     usual = signs.usual_direction(own)
-    a = starts.sizes(core, h, c)
-    if not solver.step.is_non_negative(0):
-        a *= starts.sign(usual)
-        if signs.are_mixed(own, usual).any():
-            a = signs.best(core, [a, h, c], usual, penalty)
-    return with_best_signs(solver, solver.solve([a, h, c], strength))
+    a, free = starts.sizes(core, h, c), not solver.step.is_non_negative(0)
+    a = a * starts.sign(usual) if free else a
+    runs = [solver.solve([a, h, c], strength)]
+    if free and signs.are_mixed(own, usual).any():
+        signed = signs.best(core, [a, h, c], usual, penalty)
+        runs.append(Flipped(**vars(solver.solve([signed, h, c], strength))))
+    return with_best_signs(solver, min(runs, key=solver.cost))
 
 
 def with_best_signs(solver: Solver, run: Run) -> Run:
@@ -167,11 +181,13 @@ def with_best_signs(solver: Solver, run: Run) -> Run:
         if len(run.errors) >= solver.limit:
             break
         a, h, c = run.best.factors
-        usual = signs.usual_direction(a) if solver.usual is None else solver.usual
-        signed = signs.best(solver.core, [a, h, c], usual, solver.penalty(run))
+        usual, penalty = solver.usual_for(run), solver.penalty(run)
+        signed = signs.best(solver.core, [a, h, c], usual, penalty)
         if np.array_equal(signed, a):
             break
         new = solver.solve([signed, h, c], run.strength, len(run.errors))
+        if isinstance(run, Flipped) or solver.mixed(new) > solver.mixed(run):
+            new = Flipped(**vars(new))
         if solver.cost(new) >= solver.cost(run):
             break
         run = replace(new, errors=run.errors + new.errors)
@@ -198,11 +214,11 @@ def _start(
     return starts.completed(solver.core, c, mixed)
 
 
-def _signed(solver: Solver, group: list[Factors]) -> list[Factors]:
+def _signed(solver: Solver, group: list[Factors]) -> list[Run]:
     """Alternate between a few iterations, and the signs that their C implies."""
     core, brief = solver.core, replace(solver, stop=stopping.never)
     for _ in range(_SIGNINGS):
         runs = [Run(Iterate(start)) for start in group]
         runs = brief.advance(runs, min(_BETWEEN, solver.limit))
         group = [starts.completed(core, run.best.factors[2], True) for run in runs]
-    return group
+    return [Flipped(Iterate(start)) for start in group]

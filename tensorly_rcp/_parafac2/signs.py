@@ -12,9 +12,6 @@ from .._linalg import Factors, gram, inner, unit_rows
 from .core import Core
 from .starts import cross_products, likely_signs, sign
 
-# The sign of a score below this fraction of its component's typical one does not count.
-_NEGLIGIBLE = 0.1
-
 
 def usual_direction(a: np.ndarray) -> np.ndarray:
     """The vector, as a column, to which most slices' scores are nearest."""
@@ -25,8 +22,8 @@ def usual_direction(a: np.ndarray) -> np.ndarray:
 
 def are_mixed(a: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """For each slice, whether only some of its scores have the `usual` sign."""
-    aligned = unit_rows(a) * sign(usual) * a.shape[1] ** 0.5
-    return np.minimum(aligned.max(0), -aligned.min(0)) > _NEGLIGIBLE
+    aligned = a * usual
+    return (aligned.min(0) < 0) & (aligned.max(0) > 0)
 
 
 def best(core: Core, factors: Factors, usual: np.ndarray, penalty: float) -> np.ndarray:

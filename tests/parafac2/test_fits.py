@@ -83,16 +83,10 @@ def test_one_slice_of_other_signs_among_many_is_found():
 
 def test_a_component_of_a_few_slices_among_many_is_found():
     sizes = np.ones((600, RANK))
-    sizes[3:, 2] = 0
+    sizes[2:, 2] = 0
     problem = small(noise=0.01, count=600, sizes=sizes)
-    assert ragged.congruence(problem, fit(problem.slices, non_negative=[0])) > 0.99
-
-
-def test_a_score_of_zero_can_grow_again():
-    slices, (weights, (a, h, c), projections) = small().slices, fitted()
-    start = weights, (a * (1 - np.eye(*a.shape)), h, c), projections
-    model = fit(slices, init=start, non_negative=[0])
-    np.testing.assert_allclose(model.factors[0], a, rtol=0.03)
+    model = fit(problem.slices, non_negative=[0], n_iter_max=15)
+    assert ragged.congruence(problem, model) > 0.99
 
 
 def test_order_and_signs_are_fixed():
@@ -171,7 +165,7 @@ def test_an_explicit_number_of_iterations(count):
     ("keywords", "starts"),
     [
         ({"init": "svd", "svd": "truncated_svd", "linesearch": False}, 1),
-        ({"init": "random", "n_starts": 3, "n_iter_parafac": 5}, 3),
+        ({"init": "random", "n_starts": 17, "n_iter_parafac": 5}, 17),
         ({"nn_modes": {0, 2}, "n_starts": 2, "tol": 1e-8}, 2),
         ({"sketch": "columns", "n_starts": 1, "verbose": True}, 1),
         ({"init": tl.random.random_cp((8, 12, 20), RANK, random_state=0)}, 1),
