@@ -11,9 +11,9 @@ from . import _backend
 from ._files import format as file_format
 from ._files.writing import replacing
 from ._input.arguments import checks as check
-from ._model.labels import labels_of
+from ._model.labels import Labels, labels_of
 from ._model.noise_level import noise_of, typical_weight_of, with_noise
-from ._parafac2.output import labels_with_rows
+from ._parafac2.output import labels_with_rows, moved
 from .result import (
     RandomizedCPTensor,
     RandomizedParafac2Tensor,
@@ -125,21 +125,24 @@ def _read(file: BinaryIO, name: str) -> Any:
         check.model((weights, factors), "the model")
         report = None if fields is None else _report(fields)
         if projections is not None:
-            check.parafac2_model((weights, factors, projections), "the model")
-            with _backend.use("numpy"):
-                # This checks that the projections are orthonormal.
-                Parafac2Tensor((weights, factors, projections))
-    model = (_backend.adopt(weights), [_backend.adopt(factor) for factor in factors])
+            checked = _parafac2((weights, factors, projections), report, labels)
     if projections is not None:
-        parts = (*model, list(map(_backend.adopt, projections)))
-        if report is None:
-            return Parafac2Tensor(parts)
-        return labelled(RandomizedParafac2Tensor(parts, report), labels)
+        return moved(checked, lambda arrays: list(map(_backend.adopt, arrays)))
+    model = (_backend.adopt(weights), [_backend.adopt(factor) for factor in factors])
     if report is None:
         return CPTensor(model)
     return with_noise(
         labelled(RandomizedCPTensor(model, report), labels), noise, typical
     )
+
+
+def _parafac2(parts: tuple, report: Report | None, labels: Labels | None) -> Any:
+    """The model in NumPy. TensorLy checks that its projections are orthonormal."""
+    check.parafac2_model(parts, "the model")
+    with _backend.use("numpy"):
+        if report is None:
+            return Parafac2Tensor(parts)
+        return labelled(RandomizedParafac2Tensor(parts, report), labels)
 
 
 def _fields(report: Report) -> dict[str, Any]:

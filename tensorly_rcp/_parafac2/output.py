@@ -1,6 +1,8 @@
 """Turn a solution into the returned model: its order, signs, scale, type and device."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,9 +35,19 @@ def to_model(
         factors = [f * (np.cbrt(weights) * np.cbrt(data.scale)) for f in factors]
         weights = np.ones_like(weights)
     projections = list(map(_in_place, solution.projections, data.rows))
-    weights, *factors = for_caller([weights, *factors], data.given, "The model")
-    parts = weights, factors, for_caller(projections, data.given, "The model")
-    return labelled(RandomizedParafac2Tensor(parts, report), data.given.labels)
+    model = RandomizedParafac2Tensor((weights, factors, projections), report)
+    moved(model, partial(for_caller, given=data.given, what="The model"))
+    return labelled(model, data.given.labels)
+
+
+def moved(model: Any, move: Callable[[list[np.ndarray]], list[Array]]) -> Any:
+    """Move a NumPy model's arrays, in place.
+
+    To build it on JAX would compile TensorLy's checks for each length of a slice.
+    """
+    model.weights, *model.factors = move([model.weights, *model.factors])
+    model.projections = move(model.projections)
+    return model
 
 
 def labels_with_rows(model: Any) -> Labels | None:
