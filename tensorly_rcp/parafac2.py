@@ -123,7 +123,7 @@ def randomized_parafac2(
     Two peaks shift between runs of different lengths:
 
     >>> import numpy as np
-    >>> from tensorly_rcp.parafac2 import randomized_parafac2
+    >>> from tensorly_rcp import randomized_parafac2
     >>> rng = np.random.default_rng(0)
     >>> amounts, spectra = rng.uniform(1, 3, (8, 2)), rng.random((30, 2))
     >>> times = [np.arange(50 + k)[:, None] - k for k in range(8)]

@@ -1,7 +1,7 @@
 """Check the caller's slices and mask, and read them one slice at a time."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -103,7 +103,7 @@ def _opened(slices: Any, name: str) -> list[Container]:
     elif hasattr(slices, "shape") and not hasattr(slices, "factors"):
         tensors = [open_container(slices, name)]
     else:
-        hint = f" list({name}.values())," if isinstance(slices, Mapping) else ""
+        hint = f" list({name}.values())," if isinstance(slices, dict) else ""
         raise TypeError(f"{name} is a {type(slices).__name__}; give{hint} {_KINDS}.")
     for tensor in tensors:
         if len(tensor.shape) != (2 if _is_list(slices) else 3):

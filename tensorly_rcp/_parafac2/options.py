@@ -61,7 +61,7 @@ def check_options(
         value = check.count_or_auto(given[name], name, least, most)
         return auto if value is None else value
 
-    tol = given["tol"]
+    tol = 0 if given["tol"] is None else given["tol"]
     return Options(
         rank=rank,
         width=min(rank + count("n_oversamples", _OVERSAMPLES), columns),
@@ -71,7 +71,7 @@ def check_options(
         n_starts=count("n_starts", None, 1, check.MOST_FITS),
         n_iter_max=check.count(given["n_iter_max"], "n_iter_max"),
         n_iter_parafac=check.count(given["n_iter_parafac"], "n_iter_parafac", 1),
-        tol=None if check.is_auto(tol) else check.amount(tol or 0, "tol"),
+        tol=None if check.is_auto(tol) else check.amount(tol, "tol"),
         n_refine=count("n_refine", None),
         non_negative=_non_negative(given["non_negative"], slices, others),
         stabilize=check.flag(given["stabilize"], "stabilize"),

@@ -3,7 +3,7 @@ import functools
 import numpy as np
 
 from benchmarks.helpers import ragged
-from tensorly_rcp.parafac2 import randomized_parafac2
+from tensorly_rcp import randomized_parafac2
 from tests.helpers import wide
 
 RANK = 3
