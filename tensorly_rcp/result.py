@@ -9,10 +9,12 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import InitVar, dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import tensorly as tl
+from scipy.special import stdtrit
 from tensorly.cp_tensor import CPTensor
 from tensorly.parafac2_tensor import Parafac2Tensor
 from tensorly.tucker_tensor import TuckerTensor
@@ -611,3 +613,88 @@ class SplitHalf:
         return summary.of_halves(
             self.congruence, vanished(self.model), labels[self.mode]
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """The result of `bootstrap`. It prints a summary, which names unstable components.
+
+    Attributes
+    ----------
+    model : RandomizedCPTensor
+        The model of all samples, as `randomized_parafac` gives it.
+    standard_errors : list of numpy.ndarray or None
+        Per mode, an array with the shape and the scale of that factor of `model`, or
+        None for `mode`. It is NaN for a vanished component and for an unobserved slice.
+    congruence : numpy.ndarray of shape (n_resamples, rank)
+        Tucker's congruence of each resample's components with those of `model`, over
+        all modes but `mode`. It is 0 where either has vanished.
+    mode : int
+        The mode that was resampled.
+
+    Examples
+    --------
+    >>> from tensorly_rcp import datasets
+    >>> from tensorly_rcp.resampling import bootstrap
+    >>> tensor, _ = datasets.low_rank((24, 20, 18), 3, noise=0.1, random_state=0)
+    >>> result = bootstrap(tensor, 3, random_state=0)
+    >>> result.standard_errors[0], result.congruence.shape
+    (None, (100, 3))
+    """
+
+    model: RandomizedCPTensor
+    standard_errors: list[np.ndarray | None]
+    congruence: np.ndarray
+    mode: int
+
+    def interval(
+        self, mode: int | str, level: float = 0.95
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A confidence interval for each loading of one mode, taken alone.
+
+        It is the loading plus and minus its standard error times a quantile of
+        Student's t, which allows for the numbers of samples and of resamples. So it may
+        reach below zero even under a non-negative constraint.
+
+        Parameters
+        ----------
+        mode : int or str
+            Any mode but the one that was resampled.
+        level : float, default 0.95
+            The probability that an interval covers its true loading.
+
+        Returns
+        -------
+        lower, upper : numpy.ndarray
+            With the factor's shape and scale. For a complex factor they are about its
+            real part, and wider than they need be.
+
+        Examples
+        --------
+        >>> from tensorly_rcp import datasets
+        >>> from tensorly_rcp.resampling import bootstrap
+        >>> tensor, _ = datasets.low_rank((24, 20, 18), 3, noise=0.1, random_state=0)
+        >>> lower, upper = bootstrap(tensor, 3, random_state=0).interval(1)
+        >>> lower.shape, bool((lower < upper).all())
+        ((20, 3), True)
+        """
+        index = mode_index(mode, "mode", labels_of(self.model), len(self.model.factors))
+        if (errors := self.standard_errors[index]) is None:
+            raise ValueError(
+                f"mode is {mode!r}, which was resampled and so has no intervals; give "
+                "another mode."
+            )
+        if not (isinstance(level, Real) and 0 < float(level) < 1):
+            raise ValueError(f"level is {level!r}; give a fraction, such as 0.95.")
+        count = int(observed_rows(self.model)[self.mode].sum())
+        freedom = 1 / (1 / (count - 1) + 1 / (len(self.congruence) - 1))
+        # Resampling measures a variance that is divided by the count, not by one less.
+        reach = (
+            stdtrit(freedom, (1 + level) / 2) * (count / (count - 1)) ** 0.5 * errors
+        )
+        loadings = to_host(self.model.factors[index]).real
+        return loadings - reach, loadings + reach
+
+    @summary.or_else(object.__repr__)
+    def __repr__(self) -> str:
+        return summary.of_bootstrap(self)

@@ -16,7 +16,10 @@ from .source import Source
 
 
 def subset(source: Source, mode: int, rows: np.ndarray, copy: bool) -> Source:
-    """The slices `rows` (ascending) of `mode`. Dense data is copied only if `copy`."""
+    """The slices `rows` of `mode`, which are sorted and may repeat.
+
+    Dense data is copied only if `copy`.
+    """
     tensor, mask, labels = _taken(source.tensor, mode, rows, copy), source.mask, None
     if mask and (mode, source.shape[mode]) in zip(mask.modes, mask.container.shape):
         own = _taken(mask.container, mask.modes.index(mode), rows, copy)
@@ -65,9 +68,14 @@ def _taken(container: Container, axis: int, rows: np.ndarray, copy: bool) -> Con
 
 
 def _entries_in(array: SparseArray, axis: int, rows: np.ndarray) -> SparseArray:
-    kept = np.flatnonzero(np.isin(array.coords[axis], rows))
+    # An entry is copied once for each time that its slice is in `rows`.
+    first, end = (
+        np.searchsorted(rows, array.coords[axis], s) for s in ("left", "right")
+    )
+    kept = np.repeat(np.arange(len(first)), end - first)
     coords, lengths = [index[kept] for index in array.coords], list(array.shape)
-    coords[axis] = np.searchsorted(rows, coords[axis]).astype(coords[axis].dtype)
+    copies = np.arange(len(kept)) - np.searchsorted(kept, kept)
+    coords[axis] = (first[kept] + copies).astype(coords[axis].dtype)
     lengths[axis] = len(rows)
     return replace(array, array=array.array[kept], coords=coords, lengths=(*lengths,))
 

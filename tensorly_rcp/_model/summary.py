@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import to_host
 from .._linalg import TINY
-from .components import inner_products, vanished
-from .labels import Label, labels_of, row_name
+from .components import column_norms, inner_products, vanished
+from .labels import Label, labels_of, row_name, unnamed
 
 # The congruence of a diverging pair tends to -1 in plain least squares, but the default
 # regularization holds it between -0.5 and -0.8. Two equal components that are this
@@ -17,6 +18,9 @@ from .labels import Label, labels_of, row_name
 _DEGENERATE = -0.5
 # The usual bound on Tucker's congruence for two components to count as the same.
 _AGREEMENT = 0.95
+# A component is unstable if more than this fraction of the resamples, which is what an
+# interval may miss, give it less than this congruence.
+_RARELY, _SIMILAR = 0.05, 0.85
 _MOST_FRACTIONS, _MOST_SLICES = 10, 3
 
 
@@ -98,6 +102,36 @@ def of_halves(congruence: np.ndarray, gone: np.ndarray, label: Label) -> str:
     tally = f"{agreeing} of {congruence.shape[1]} above {_AGREEMENT} in every split"
     lines = [title, *table(columns), f"Components: {tally}."]
     return "\n".join(lines + _vanished_line(gone))
+
+
+def of_bootstrap(result: Any) -> str:
+    model, gone = result.model, vanished(result.model)
+    labels = labels_of(model) or unnamed(len(model.factors))
+    columns = {"component": list(map(str, range(len(gone))))}
+    for label, factor, errors in zip(labels, model.factors, result.standard_errors):
+        if errors is not None:
+            known = to_host(factor) * ~np.isnan(errors)
+            ratios = column_norms(np.nan_to_num(errors)) / column_norms(known)
+            cells = ["" if np.isnan(ratio) else f"{ratio:.2%}" for ratio in ratios]
+            columns[f"error in {label.name}"] = cells
+    lowest = np.quantile(result.congruence, _RARELY, axis=0)
+    columns[f"congruence in {1 - _RARELY:.0%}"] = [f"{x:.3f}" for x in lowest]
+    count, name = len(result.congruence), labels[result.mode].name
+    title = (
+        f"Relative standard errors of the loadings, from {count} resamples of {name}"
+    )
+    lines = [title, *table(columns)]
+    if (doubtful := unstable(result.congruence) & ~gone).any():
+        lines.append(
+            f"Too unstable for intervals to mean anything: "
+            f"{listed('component', doubtful)}.\nTry a lower rank, or more samples."
+        )
+    return "\n".join(lines + _vanished_line(gone))
+
+
+def unstable(congruence: np.ndarray) -> np.ndarray:
+    """The components that resamples too often replace by different ones."""
+    return np.quantile(congruence, _RARELY, axis=0) < _SIMILAR
 
 
 def _vanished_line(gone: np.ndarray) -> list[str]:

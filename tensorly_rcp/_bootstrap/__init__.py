@@ -1,0 +1,1 @@
+"""Fit resamples of the samples, and measure the spread of their loadings."""
