@@ -76,7 +76,7 @@ def randomized_parafac(
     rank : int, float or "same"
         The number of components. As in TensorLy, a fraction up to 1 sets the number
         of parameters relative to the number of entries, and "same" is 1.0.
-    loss : {"squared", "robust", "poisson"}, default "squared"
+    loss : str, default "squared"
         The noise model. Weights in `mask` are omitted from these formulas.
 
         - "squared": Gaussian noise. Minimize ``Σ |x − x̂|²``.
@@ -85,6 +85,15 @@ def randomized_parafac(
           Maximize ``Σ log((1 − ε) t₅(r / σ) / σ + ε / range)``, learning σ and ε too.
         - "poisson": each entry is a Poisson count with the rate ``x̂``. Minimize the
           deviance ``2 Σ (x log(x / x̂) − x + x̂)`` over non-negative factors.
+        - "negative_binomial": each entry is a count with the mean ``x̂`` and the
+          variance ``x̂ + α x̂²``. The factors are non-negative, and α is learned as
+          ``report.dispersion``.
+        - "gamma": each entry is positive, with the mean ``x̂`` and the variance
+          ``φ x̂²``. The factors are non-negative, and φ is ``report.dispersion``.
+        - "bernoulli": each entry is 0 or 1, and ``x̂`` is its log-odds, so the
+          probabilities are ``scipy.special.expit(cp.to_tensor())``.
+
+        The last four minimize a deviance by Fisher scoring, without compression.
     sparsity : int or float, optional
         As in TensorLy, a number or a fraction of the entries. The loss is then
         "robust", and the result is ``(cp, sparse_part)``: a dense array with that many
@@ -120,8 +129,8 @@ def randomized_parafac(
         Most iterations per start (per component for "deflation"). Automatic refinement
         counts towards it; an explicit `n_refine` comes on top.
     tol : float, None or "auto"
-        Stop when an iteration changes the relative error by less than this. For
-        "poisson" it bounds the relative decrease of the deviance, and for "robust" the
+        Stop when an iteration changes the relative error by less than this. For a
+        deviance it bounds the relative decrease of that, and for "robust" the
         increase of the mean log-likelihood. 0 or None runs every iteration. "auto"
         stops once the error is on a plateau and, at a low rank, the factors have
         stopped moving.
@@ -152,14 +161,15 @@ def randomized_parafac(
         modes of `tensor` may then have new lengths.
     l2_reg : float, default 0
         A ridge penalty: this times the sum of the factors' squared entries is added to
-        the squared error.
+        the squared error. For "bernoulli" it is added to the deviance, in place of the
+        learned ridge.
     stabilize : bool, default True
         Counter degeneracy, in which components diverge and cancel each other, by
         Tikhonov (ridge) regularization. The ridge is proportional to the relative
         error, so it vanishes on exact data. With missing entries, also learn a prior on
         the factors by variational Bayes, which limits overfitting at a high rank:
-        Gaussian, or gamma for "poisson". False gives plain least squares, or maximum
-        likelihood for counts.
+        Gaussian, or gamma for counts and positive data. "bernoulli" learns a ridge for
+        any data. False gives plain least squares, or maximum likelihood.
     denoise : bool, default False
         Learn that prior for complete data too. The model then fits less of the noise,
         and `rank` is an upper bound: surplus components shrink towards zero. It needs

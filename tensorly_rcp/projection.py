@@ -27,7 +27,7 @@ from ._solvers import als
 from ._solvers.constraints import NonNegative
 from ._solvers.loop import EXACT
 from ._solvers.prior import ROWS_PER_COMPONENT
-from ._warnings import EmptySliceWarning, silenced
+from ._warnings import EmptySliceWarning, silenced, warn
 from .result import observed_rows, require_representable
 
 
@@ -36,7 +36,7 @@ def project(
     tensor: Any,
     mode: int | str,
     *,
-    loss: str = "squared",
+    loss: str | None = None,
     mask: Any = None,
     non_negative: bool = False,
     max_memory: int | str | None = None,
@@ -63,9 +63,11 @@ def project(
         model's shape except along `mode`, and the model's labels if both have some.
     mode : int or str
         The mode that indexes the samples, or its name.
-    loss : {"squared", "robust", "poisson"}, default "squared"
-        As in `randomized_parafac`, whichever loss `cp` was fitted with. A robust loss
-        learns the noise from all of these samples together.
+    loss : str, optional
+        As in `randomized_parafac`, whichever loss `cp` was fitted with. By default it
+        is the model's own, and "squared" for a model without a report. A Poisson or a
+        robust model also gets "squared", with a warning, so name its loss. A robust
+        loss learns the noise from all of these samples together.
     mask : array-like, optional
         True where an entry is observed, or non-negative weights, as in
         `randomized_parafac`. A sample with nothing observed scores zero, or that mean
@@ -87,10 +89,28 @@ def project(
     >>> np.allclose(project(cp, tensor[:4], 0), cp.factors[0][:4])
     True
     """
+    loss = _default_loss(cp) if loss is None else loss
     if isinstance(cp, Parafac2Tensor):
         unused = {"loss": loss, "max_memory": max_memory}
         return project_slices(cp, tensor, mode, mask, non_negative, **unused)
     return penalized_scores(cp, tensor, mode, mask, non_negative, max_memory, 0.0, loss)
+
+
+def _default_loss(cp: Any) -> str:
+    own = _reported(cp, "loss") or "squared"
+    if own not in ("poisson", "robust"):
+        return own
+    # Programs that were written for earlier releases rely on this result.
+    warn(
+        f'cp was fitted with loss="{own}", but project uses least squares unless it is '
+        f'told otherwise. Pass loss="{own}" for scores like the fitted ones, or '
+        'loss="squared" to keep these.'
+    )
+    return "squared"
+
+
+def _reported(cp: Any, name: str) -> Any:
+    return getattr(getattr(cp, "report", None), name, None)
 
 
 def penalized_scores(
@@ -107,6 +127,9 @@ def penalized_scores(
     source = open_source(tensor, mask, max_memory)
     loss = loss_named(loss_name)
     loss.check_source(source)
+    source = loss.readable(source)
+    is_own = _reported(cp, "loss") == loss.name
+    dispersion = _reported(cp, "dispersion") if is_own else None
     weights, matrices = check.model(cp, "cp")
     mode = mode_index(mode, "mode", source.labels or labels_of(cp), len(matrices))
     constraint = NonNegative() if check.flag(non_negative, "non_negative") else None
@@ -138,8 +161,8 @@ def penalized_scores(
             found = solver(system, mttkrp + constant(prior_rhs, data.like))
             return constant(to_host(found), data.like)
 
-        given = data, factors, mode, solve, source.budget
-        found = loss.scores(Scoring(*given, own * kept, noise))
+        given = data, factors, mode, solve, source.budget, own * kept, noise
+        found = loss.scores(Scoring(*given, bool(constraint), dispersion))
         if _all_vanished(cp, norms, data):
             units[:] = np.inf
         with np.errstate(over="ignore"):
@@ -257,5 +280,5 @@ def _vanished(norms: np.ndarray) -> np.ndarray:
 
 def _all_vanished(cp: Any, norms: np.ndarray, data: Blocked) -> bool:
     """Whether a fit explained nothing because its penalty shrank every component."""
-    error = getattr(getattr(cp, "report", None), "relative_error", 0.0)
+    error = _reported(cp, "relative_error") or 0.0
     return error > 0.999 and norms.max() / data.scale < EXACT * math.sqrt(data.energy)

@@ -119,8 +119,9 @@ def test_torch_shares_read_only_memory_without_a_warning(monkeypatch):
 def test_filters_match_the_words_for_unconverged_scores(
     loss, limit, words, monkeypatch
 ):
-    monkeypatch.setattr(f"tensorly_rcp._fit.losses.{loss}.{limit}", 1)
-    monkeypatch.setattr(f"tensorly_rcp._fit.losses.{loss}._SCORES_GAIN", -np.inf)
+    module = "tensorly_rcp._fit.losses." + loss.replace("poisson", "deviance")
+    monkeypatch.setattr(f"{module}.{limit}", 1)
+    monkeypatch.setattr(f"{module}._SCORES_GAIN", -np.inf)
     counts = np.random.default_rng(0).poisson(10 * TENSOR)
     warnings.filterwarnings("error", words)
     with pytest.raises(ConvergenceWarning):

@@ -22,6 +22,11 @@ _AGREEMENT = 0.95
 # interval may miss, give it less than this congruence.
 _RARELY, _SIMILAR = 0.05, 0.85
 _MOST_FRACTIONS, _MOST_SLICES = 10, 3
+_LOSS_NAMES = {
+    "poisson": "Poisson",
+    "negative_binomial": "negative binomial",
+    "bernoulli": "Bernoulli",
+}
 
 
 Printer = Callable[[Any], str]
@@ -169,7 +174,10 @@ def _fit(report: Any) -> dict[str, str]:
     error = f"relative error {report.relative_error:.4g}"
     rows = {"explained": f"{percent(report.explained_variance)} ({error})"}
     if report.deviance is not None:
-        rows["loss"] = f"Poisson, with a deviance of {report.deviance:,.1f}"
+        name = _LOSS_NAMES.get(report.loss, report.loss)
+        rows["loss"] = f"{name}, with a deviance of {report.deviance:,.1f}"
+        if report.dispersion is not None:
+            rows["loss"] += f" and a dispersion of {report.dispersion:.3g}"
     if report.outlier_share is not None:
         part = percent(report.outlier_share)
         rows["loss"] = f"robust; {part} of the entries are outliers, counted above"

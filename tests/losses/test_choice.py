@@ -32,8 +32,6 @@ DATA = Path(__file__).parents[1] / "data"
         ({"tensor": compress(TENSOR, RANK)}, "poisson.*compressed tensor"),
         ({"method": "bcd"}, "poisson.*method"),
         ({"l2_reg": 0.1}, "poisson.*l2_reg"),
-        ({"unimodality": {1: True}}, "poisson.*unimodality"),
-        ({"normalize": True}, "poisson.*normalize"),
         ({"n_refine": 2}, "poisson.*n_refine"),
         ({"n_oversamples": [2, 2, 2]}, "poisson.*n_oversamples"),
         ({"compress_modes": [0]}, "poisson.*compress_modes"),
@@ -80,7 +78,7 @@ def test_older_reports_are_of_least_squares():
     )
 
 
-@pytest.mark.parametrize("loss", ["robust", "poisson"])
+@pytest.mark.parametrize("loss", ["robust", "poisson", "negative_binomial"])
 @pytest.mark.parametrize(
     "tensor", [np.zeros((4, 3, 2)), np.full((4, 3, 2), 7.0), np.array([[1, 2], [3, 6]])]
 )

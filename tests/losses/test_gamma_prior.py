@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import digamma, xlogy
+from scipy.optimize import minimize_scalar
+from scipy.sparse import coo_array
 
-from tensorly_rcp import randomized_parafac, rank_sweep
-from tensorly_rcp._operands.dense.tensor import Dense
-from tensorly_rcp._operands.observed.dense import Masked
-from tensorly_rcp._solvers.gamma import GammaSweep
-from tensorly_rcp._solvers.loop import Iterate
+from tensorly_rcp import project, randomized_parafac, rank_sweep
+from tensorly_rcp._solvers.descent import Allocation
+from tensorly_rcp._solvers.gamma import LearnedGamma
 from tests.helpers import RANK, SHAPE, error, full, host, random_mask
 
 
@@ -28,37 +27,40 @@ COUNTS = np.random.default_rng(0).poisson(RATES).astype(float)
 UNDERSAMPLED_RATIO = random_mask(hidden=0.92)
 
 
-@pytest.mark.parametrize("size", [1, 3])
-def test_each_sweep_lowers_the_bound_that_a_naive_formula_gives(size):
-    weights = random_mask() * np.linspace(1, 2, SHAPE[2])
-    tensor, count = size * COUNTS * (weights > 0), (weights > 0).sum()
-    data = Masked(Dense.of(tensor), Dense.of(weights))
-    step, rng = (
-        GammaSweep(data, (0, 1, 2), 1.0, count, 2.0),
-        np.random.default_rng(0),
-    )
-    state, bounds = Iterate([rng.random((RANK, n)) for n in SHAPE]), []
-    for _ in range(30):
-        state = step(state, state.factors, 0.0, 0.0)
-        bounds.append(state.free_energy)
-    assert (np.diff(bounds) < 0).all()
+@pytest.mark.parametrize("shape", [0.1, 1.0, 20.0])
+def test_the_learned_shape_is_the_most_likely(shape):
+    rng = np.random.default_rng(0)
+    exposure = np.full((1, 400), 8.0)
+    counts = rng.poisson(exposure * rng.gamma(shape, 1 / shape, 400)).astype(float)
+    prior = LearnedGamma((0,), [np.full(400, 1 / 400)], 1.0, 1.0, 1.0)
+    for _ in range(300):
+        prior = prior.learned([counts], {0: Allocation(counts, exposure)}, 1.0)
 
-    (shapes, priors, dispersion), geometric, divergence = state.posterior, [], 0
-    for mode, means in enumerate(state.factors):
-        shape, (mean, alpha) = shapes[mode], priors[mode]
-        logs = digamma(shape) + np.log(means / shape)
-        at_mean = stats.gamma.logpdf(means, alpha, scale=mean / alpha)
-        expected = at_mean + (alpha - 1) * (logs - np.log(means))
-        divergence -= (stats.gamma.entropy(shape, scale=means / shape) + expected).sum()
-        geometric.append(np.exp(logs).T)
-    model = full((None, [f.T for f in state.factors]))
-    each = xlogy(tensor, tensor / full((None, geometric))) - tensor + model
-    deviance, ratio = 2 * (weights * each).sum() / 2.0, dispersion / 2.0
-    assert ratio == pytest.approx(max(2 * deviance / count - 1, 1))
-    assert (ratio > 1) == (size > 1)
-    objective = (deviance - count / 2) / ratio + count / 2 * (1 + np.log(ratio))
-    mean = (objective + 2 * divergence) / (count / 2)
-    assert state.free_energy == pytest.approx(count * np.expm1(mean))
+    def cost(size):
+        return -stats.nbinom.logpmf(counts, size, size / (size + counts.mean())).sum()
+
+    best = minimize_scalar(cost, bounds=(0.01, 100)).x
+    assert prior.shapes[0].item() == pytest.approx(best, rel=0.3 if shape > 1 else 0.03)
+
+
+@pytest.mark.parametrize("seed", [3, 4])
+def test_sparse_components_survive_a_mask(seed):
+    rng, truth = np.random.default_rng(seed), np.zeros((36, 24, 36))
+    for k in range(12):
+        truth[3 * k : 3 * k + 3, 2 * k : 2 * k + 2, 3 * k : 3 * k + 3] = 5
+    mask = rng.random(truth.shape) > 0.1
+    assert error(truth, fit(rng.poisson(truth), 12, mask=mask, n_starts=2)) < 0.52
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, coo_array])
+@pytest.mark.parametrize("size", [1e2, 1e4, 1e7])
+def test_scores_of_large_counts_converge(size, wrap):
+    rng = np.random.default_rng(0)
+    truth = size * full((None, [rng.random((n, RANK)) + 0.2 for n in SHAPE]))
+    counts, mask = rng.poisson(truth).astype(float), random_mask()
+    cp = fit(counts, mask=mask)
+    scores = project(cp, wrap(counts), 0, loss="poisson", mask=wrap(mask))
+    assert error(truth, (None, [scores, *cp.factors[1:]])) < 1.1 * error(truth, cp)
 
 
 def test_few_observed_counts(backend):

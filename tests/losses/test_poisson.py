@@ -44,7 +44,7 @@ MASK = random_mask()
     ("tensor", "truth"), [(MANY, TRUTH), (FEW, FEW_TRUTH)], ids=["array", "listed"]
 )
 def test_fit_and_report(backend, tensor, truth):
-    cp = fit(tensor, n_starts=2)
+    cp = fit(tensor if tensor is MANY else coo_array(tensor), n_starts=2)
     report = cp.report
     assert report.loss == "poisson" and report.converged
     assert report.outlier_share is None
@@ -58,11 +58,11 @@ def test_fit_and_report(backend, tensor, truth):
 
 @pytest.mark.parametrize("backend", ["numpy", "pytorch"], indirect=True)
 @pytest.mark.parametrize("weights", [MASK, MASK * np.arange(1.0, 19)], ids="mw")
-def test_one_sweep_is_the_naive_update(backend, weights):
+def test_one_sweep_on_a_list_is_the_multiplicative_update(backend, weights):
     rng = np.random.default_rng(0)
     factors = [rng.random((n, RANK)) + 0.5 for n in SHAPE]
-    tensor = np.where(MASK, MANY + 1, -np.inf)
-    cp = fit(tensor, mask=weights, init=(None, factors), n_iter_max=1, stabilize=False)
+    tensor, mask = coo_array(MANY + 1), coo_array(weights)
+    cp = fit(tensor, mask=mask, init=(None, factors), n_iter_max=1, stabilize=False)
     for mode, spec in enumerate(["ijk,jr,kr->ir", "ijk,ir,kr->jr", "ijk,ir,jr->kr"]):
         others = factors[:mode] + factors[mode + 1 :]
         ratios = weights * (MANY + 1) / full((None, factors))
@@ -70,7 +70,7 @@ def test_one_sweep_is_the_naive_update(backend, weights):
             np.einsum(spec, t, *others) for t in (ratios, weights * 1.0)
         )
         factors[mode] = factors[mode] * gained / exposure
-    np.testing.assert_allclose(full(cp), full((None, factors)), rtol=1e-9)
+    np.testing.assert_allclose(full(cp), full((None, factors)), rtol=1e-7)
     assert cp.report.deviance == pytest.approx(deviance(MANY + 1, cp, weights))
     assert cp.report.stop_reason == "n_iter_max" and not cp.report.converged
 
@@ -81,11 +81,16 @@ def in_chunks(array):
 
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize(
-    "wrap", [coo_array, in_chunks, CountingSource, lambda x: da.from_array(x, 12)]
+    ("wrap", "plain"),
+    [
+        (in_chunks, coo_array),
+        (CountingSource, np.asarray),
+        (lambda x: da.from_array(x, 12), np.asarray),
+    ],
 )
-def test_every_kind_of_input_gives_the_same_model(wrap, masked):
+def test_every_kind_of_input_gives_the_same_model(wrap, plain, masked):
     options = {"n_starts": 1, "n_iter_max": 4, "max_memory": "5MB"}
-    expected = fit(FEW, mask=MASK if masked else None, **options)
+    expected = fit(plain(FEW), mask=plain(MASK) if masked else None, **options)
     cp = fit(wrap(FEW), mask=wrap(MASK) if masked else None, **options)
     np.testing.assert_allclose(full(cp), full(expected), rtol=1e-7, atol=1e-12)
     assert cp.report.deviance == pytest.approx(expected.report.deviance)
@@ -115,6 +120,11 @@ def test_zeros_are_never_visited():
     # At rank one the best rates are the product of the margins.
     margin = np.bincount(coords[2], minlength=3000) / 500
     np.testing.assert_allclose(cp.factors[2][:, 0] / cp.factors[2].sum(), margin)
+
+
+def test_a_list_and_an_array_reach_the_same_deviance():
+    listed, array = (fit(wrap(FEW)).report.deviance for wrap in (coo_array, np.array))
+    assert listed == pytest.approx(array, rel=1e-4)
 
 
 def test_a_zero_in_init_can_grow():
