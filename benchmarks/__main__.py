@@ -18,6 +18,7 @@ from benchmarks.parts import (
     losses,
     missing,
     networks,
+    parafac2,
     recovery,
 )
 
@@ -32,6 +33,7 @@ PARTS = {
     "features": features,
     "constraints": constraints,
     "losses": losses,
+    "parafac2": parafac2,
     "networks": networks,
 }
 

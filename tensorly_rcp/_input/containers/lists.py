@@ -17,7 +17,8 @@ def open_nested(value: Any, name: str, open_item: Opener) -> Container:
         return Strided(_stacked(value, name, open_item), name)
     except (ValueError, TypeError) as error:
         raise ValueError(
-            f"{name} must be an array, or nested lists of equal lengths ({error})."
+            f"{name} must be an array, or nested lists of equal lengths ({error}). For "
+            "matrices with different numbers of rows, use randomized_parafac2."
         ) from error
 
 
