@@ -12,7 +12,9 @@ from .decomposition import randomized_parafac
 from .estimator import ParafacScores, RandomizedParafac
 from .parafac2 import randomized_parafac2
 from .projection import project
+from .resampling import bootstrap
 from .result import (
+    Bootstrap,
     CompressedTensor,
     RandomizedCPTensor,
     RandomizedParafac2Tensor,
@@ -27,6 +29,7 @@ from .theory import compression_ratio, error_bound
 __version__ = "0.3.0"
 
 __all__ = [
+    "Bootstrap",
     "CompressedTensor",
     "ConvergenceWarning",
     "DegeneracyWarning",
@@ -40,6 +43,7 @@ __all__ = [
     "SliceDiagnostics",
     "SplitHalf",
     "UsageWarning",
+    "bootstrap",
     "compress",
     "compression_ratio",
     "datasets",
