@@ -67,8 +67,7 @@ def bootstrap(
 
     Examples
     --------
-    >>> from tensorly_rcp import datasets
-    >>> from tensorly_rcp.resampling import bootstrap
+    >>> from tensorly_rcp import bootstrap, datasets
     >>> tensor, _ = datasets.low_rank((30, 25, 20), 3, noise=0.2, random_state=0)
     >>> result = bootstrap(tensor, 3, random_state=0)
     >>> result.standard_errors[1].shape, bool(result.congruence.min() > 0.99)

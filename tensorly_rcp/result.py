@@ -542,7 +542,7 @@ def require_representable(arrays: list[Array], what: str) -> None:
 @hides_private_fields
 @dataclass(frozen=True, eq=False, repr=False)
 class SliceDiagnostics:
-    """The result of `slice_diagnostics`. It prints its extremes.
+    """The result of `slice_diagnostics`. It prints the slices beyond its limits.
 
     Attributes
     ----------
@@ -551,7 +551,12 @@ class SliceDiagnostics:
         and weighted as the mask is. A slice with none has NaN, and gives a warning.
     leverage : numpy.ndarray
         The diagonal of ``A (Aᴴ A)⁺ Aᴴ`` for the mode's factor ``A``. Each is between 0
-        and 1, and they sum to the rank of ``A``.
+        and 1, and they sum to the rank of ``A``. Vanished components are left out. A
+        new sample with the scores ``s`` has ``s (Aᴴ A)⁺ sᴴ``, which may exceed 1.
+    residual_limit, leverage_limit : float
+        A slice beyond either is an outlier. If the fitted samples are all alike, the
+        chance that any of them is one is about 5%. For new samples, the residual's
+        limit is twice the fit's residual. Pickles of earlier releases have infinity.
 
     Examples
     --------
@@ -567,10 +572,13 @@ class SliceDiagnostics:
     residual: np.ndarray
     leverage: np.ndarray
     _label: Label = Label("one mode", None, {})  # noqa: RUF009
+    # Defaults on the class also serve older pickles.
+    residual_limit: float = math.inf
+    leverage_limit: float = math.inf
 
     @summary.or_else(object.__repr__)
     def __repr__(self) -> str:
-        return summary.of_slices(self.residual, self.leverage, self._label)
+        return summary.of_slices(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -634,8 +642,7 @@ class Bootstrap:
 
     Examples
     --------
-    >>> from tensorly_rcp import datasets
-    >>> from tensorly_rcp.resampling import bootstrap
+    >>> from tensorly_rcp import bootstrap, datasets
     >>> tensor, _ = datasets.low_rank((24, 20, 18), 3, noise=0.1, random_state=0)
     >>> result = bootstrap(tensor, 3, random_state=0)
     >>> result.standard_errors[0], result.congruence.shape
@@ -671,8 +678,7 @@ class Bootstrap:
 
         Examples
         --------
-        >>> from tensorly_rcp import datasets
-        >>> from tensorly_rcp.resampling import bootstrap
+        >>> from tensorly_rcp import bootstrap, datasets
         >>> tensor, _ = datasets.low_rank((24, 20, 18), 3, noise=0.1, random_state=0)
         >>> lower, upper = bootstrap(tensor, 3, random_state=0).interval(1)
         >>> lower.shape, bool((lower < upper).all())

@@ -1,4 +1,4 @@
-"""Choose a rank: fit several on one compression, or validate one by split halves."""
+"""Choose a rank, validate it by split halves, and find outlying samples."""
 
 import itertools
 import statistics
@@ -21,12 +21,18 @@ from ._model.components import vanished
 from ._model.labels import as_text, unnamed
 from ._model.modes import mode_index
 from ._model.summary import or_else, percent, table
-from ._rank import diagnostics, halves, validation
-from ._rank.slices import slice_diagnostics as slice_diagnostics
+from ._rank import diagnostics, halves, slices, validation
 from ._rank.suggestion import Evidence, suggest_rank
 from ._warnings import DegeneracyWarning, EmptySliceWarning, silenced, warn
 from .decomposition import read_keywords
-from .result import RandomizedCPTensor, SplitHalf, hides_private_fields, labelled
+from .projection import project
+from .result import (
+    RandomizedCPTensor,
+    SliceDiagnostics,
+    SplitHalf,
+    hides_private_fields,
+    labelled,
+)
 
 
 @hides_private_fields
@@ -328,6 +334,65 @@ def _warn_of_degeneracy(models: dict[str, RandomizedCPTensor]) -> None:
             "non_negative, and leave stabilize on.",
             DegeneracyWarning,
         )
+
+
+def slice_diagnostics(
+    cp: Any,
+    tensor: Any,
+    mode: int | str,
+    mask: Any = None,
+    *,
+    max_memory: int | str | None = None,
+) -> SliceDiagnostics:
+    """Find outlying samples from the residual and the leverage of each slice.
+
+    A slice with a large residual does not follow the model. One with a high leverage
+    determines much of a component alone, and so may have a small residual even if it is
+    an outlier. The data is read once, and the model's full tensor is never formed.
+
+    New samples are scored first, as by `project` with the model's loss, and are judged
+    against the fitted ones. Samples are new if their number or their labels differ from
+    the model's, or if their own scores are unrelated to its scores.
+
+    Parameters
+    ----------
+    cp : CPTensor
+        A model, fitted with any loss.
+    tensor : array-like
+        The fitted data or new samples, of any kind that `randomized_parafac` reads, but
+        not compressed.
+    mode : int or str
+        The mode whose slices are compared, usually that of the samples.
+    mask : array-like, optional
+        True where an entry is observed, or weights, as in `randomized_parafac`.
+    max_memory : int or str, optional
+        Bound on working memory, as in `randomized_parafac`.
+
+    Returns
+    -------
+    SliceDiagnostics
+        ``residual`` and ``leverage``, with one number per slice, and a limit for each.
+        It prints the slices beyond them, and `plot.outliers` draws it.
+
+    Examples
+    --------
+    >>> from tensorly_rcp import datasets, slice_diagnostics
+    >>> tensor, cp = datasets.low_rank((20, 15, 10), 3, noise=0.1, random_state=0)
+    >>> tensor[7] = tensor[7, ::-1]
+    >>> slices = slice_diagnostics(cp, tensor, 0)
+    >>> (slices.residual > slices.residual_limit).nonzero()[0].tolist()
+    [7]
+    """
+    source = open_source(tensor, mask, max_memory)
+    loss = getattr(getattr(cp, "report", None), "loss", "squared")
+
+    def score() -> np.ndarray:
+        # Measuring the residuals warns of the same slices.
+        with silenced(EmptySliceWarning):
+            own = project(cp, tensor, mode, loss=loss, mask=mask, max_memory=max_memory)
+        return _backend.to_host(own)
+
+    return slices.diagnose(cp, source, mode, score)
 
 
 def _model(source: Source, rank: int, given: Keywords) -> RandomizedCPTensor:

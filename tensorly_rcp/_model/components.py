@@ -39,14 +39,18 @@ def column_norms(factor: Array) -> np.ndarray:
     return np.hypot.reduce(matrix.reshape(len(matrix), -1), axis=0)
 
 
+def component_norms(cp: Any) -> np.ndarray:
+    weights, factors, *_ = cp
+    norms = np.prod([column_norms(factor) for factor in factors], axis=0)
+    return norms if weights is None else norms * np.abs(to_host(weights))
+
+
 def vanished(cp: Any) -> np.ndarray:
     """True for each component that a prior or a penalty has shrunk to nothing.
 
     Its vectors still have directions, but those are arbitrary.
     """
-    weights, factors, *_ = cp
-    norms = np.prod([column_norms(factor) for factor in factors], axis=0)
-    norms = norms if weights is None else norms * np.abs(to_host(weights))
+    norms = component_norms(cp)
     error = getattr(getattr(cp, "report", None), "relative_error", 0.0)
     if abs(error - 1) < EXACT:
         return np.ones(len(norms), bool)

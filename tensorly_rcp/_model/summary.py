@@ -21,7 +21,7 @@ _AGREEMENT = 0.95
 # A component is unstable if more than this fraction of the resamples, which is what an
 # interval may miss, give it less than this congruence.
 _RARELY, _SIMILAR = 0.05, 0.85
-_MOST_FRACTIONS, _MOST_SLICES = 10, 3
+_MOST_FRACTIONS, _MOST_SLICES = 10, 10
 _LOSS_NAMES = {
     "poisson": "Poisson",
     "negative_binomial": "negative binomial",
@@ -86,14 +86,19 @@ def of_report(report: Any) -> str:
     return _lines("Report of a fit", rows)
 
 
-def of_slices(residual: np.ndarray, leverage: np.ndarray, label: Label) -> str:
-    rows = extremes(residual, leverage, _MOST_SLICES)
-    columns = {"index": [*map(str, rows), "median"]}
+def of_slices(slices: Any) -> str:
+    label, count = slices._label, len(outlying(slices))
+    rows = outlying(slices, _MOST_SLICES)
+    columns = {"index": [*map(str, rows), "median", "limit"]}
     if label.values is not None:
-        columns["label"] = [*(row_name(label, row) for row in rows), ""]
-    for title, values in {"residual": residual, "leverage": leverage}.items():
-        columns[title] = [f"{x:#.4g}" for x in (*values[rows], np.nanmedian(values))]
-    title = f"The extremes among {len(residual)} slices of {label.name}"
+        columns["label"] = [*(row_name(label, row) for row in rows), "", ""]
+    for title in ("residual", "leverage"):
+        values, limit = getattr(slices, title), getattr(slices, f"{title}_limit")
+        shown = *values[rows], np.nanmedian(values), limit
+        columns[title] = [f"{value:#.4g}" for value in shown]
+    total = len(slices.residual)
+    title = f"Beyond the limits: {count} of {total} slices of {label.name}"
+    title += "; these are the worst" * (count > len(rows))
     return "\n".join([title, *table(columns)])
 
 
@@ -151,13 +156,16 @@ def listed(noun: str, chosen: np.ndarray) -> str:
     return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}{more}"
 
 
-def extremes(residual: np.ndarray, leverage: np.ndarray, count: int) -> list[int]:
-    """The observed slices that are among the `count` highest by either measure."""
-    observed = np.flatnonzero(~np.isnan(residual))
-    tops = [
-        np.argsort(-x[observed], kind="stable")[:count] for x in (residual, leverage)
-    ]
-    return observed[np.union1d(*tops)].tolist()
+def outlying(slices: Any, most: int | None = None) -> list[int]:
+    """The observed slices beyond either limit, or only the `most` highest by each."""
+    found: set[int] = set()
+    for values, limit in (
+        (slices.residual, slices.residual_limit),
+        (slices.leverage, slices.leverage_limit),
+    ):
+        beyond = np.flatnonzero((values > limit) & ~np.isnan(slices.residual))
+        found.update(beyond[np.argsort(-values[beyond], kind="stable")[:most]].tolist())
+    return sorted(found)
 
 
 def _lines(title: str, rows: dict[str, str]) -> str:

@@ -1,5 +1,7 @@
 """The residual and the leverage of each slice, for finding outlying samples."""
 
+import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,9 +11,9 @@ import tensorly as tl
 from .. import _backend
 from .._backend import to_host
 from .._input import budget as memory
-from .._input.alignment import check_labels
+from .._input.alignment import check_labels, same_coordinate
 from .._input.arguments import checks as check
-from .._input.source import Source, open_source
+from .._input.source import Source
 from .._linalg import TINY, Factors, constant, gram, gram_product
 from .._model.components import vanished
 from .._model.labels import copied, labels_of, unnamed
@@ -22,54 +24,79 @@ from .._operands.entrywise import InMemoryBlock, batches
 from .._operands.observed.mask_stats import check_observed, slice_counts
 from .._operands.sparse.tensor import Sparse
 from ..result import SliceDiagnostics
+from . import limits
+
+# The median residual of the fitted samples is below this multiple of the fit's.
+_SUSPECT = 1.05
 
 
-def slice_diagnostics(
-    cp: Any,
-    tensor: Any,
-    mode: int | str,
-    mask: Any = None,
-    *,
-    max_memory: int | str | None = None,
+def diagnose(
+    cp: Any, source: Source, mode: Any, score: Callable[[], np.ndarray]
 ) -> SliceDiagnostics:
-    """Find outlying samples from the residual and the leverage of each slice.
-
-    A slice with a large residual does not follow the model. One with a high leverage
-    determines much of a component alone, and so may have a small residual even if it is
-    an outlier. The data is read once, and the model's full tensor is never formed.
-
-    Parameters
-    ----------
-    cp : CPTensor
-        A model of `tensor`, fitted with any loss.
-    tensor : array-like
-        The data, of any kind that `randomized_parafac` reads, but not compressed.
-    mode : int or str
-        The mode whose slices are compared, usually that of the samples.
-    mask : array-like, optional
-        True where an entry is observed, or weights, as in `randomized_parafac`.
-    max_memory : int or str, optional
-        Bound on working memory, as in `randomized_parafac`.
-
-    Returns
-    -------
-    SliceDiagnostics
-        ``residual`` and ``leverage``, with one number per slice. It prints its
-        extremes, and `plot.outliers` draws it.
-
-    Examples
-    --------
-    >>> from tensorly_rcp import datasets, slice_diagnostics
-    >>> tensor, cp = datasets.low_rank((20, 15, 10), 3, noise=0.1, random_state=0)
-    >>> tensor[7] = tensor[7, ::-1]
-    >>> int(slice_diagnostics(cp, tensor, 0).residual.argmax())
-    7
-    """
-    source = open_source(tensor, mask, max_memory)
+    """The diagnostics of fitted samples or of new ones, whose scores `score` finds."""
     weights, matrices = check.model(cp, "cp")
-    _check_match(source, cp, weights, matrices)
-    labels = source.labels or labels_of(cp)
-    mode = mode_index(mode, "mode", labels, len(matrices))
+    mode = mode_index(mode, "mode", source.labels or labels_of(cp), len(matrices))
+    check.same_field([weights, *matrices], "cp", source.dtype)
+    fitted, usual = matrices[mode], limits.fitted_residual(cp)
+    residuals = partial(_residuals, source, weights, matrices, mode)
+    new = _are_new(source, cp, matrices, mode)
+    scores = score() if new else fitted
+    residual = residuals(scores)
+    # As many new samples as were fitted show only by the large residuals of most.
+    suspect = not new and usual and np.nanmedian(residual) > _SUSPECT * usual
+    if suspect and _unrelated(own := score(), fitted):
+        new, scores, residual = True, own, residuals(own)
+    leverage, rank = _leverage(fitted * ~vanished(cp), scores)
+    label = (copied(source.labels or labels_of(cp)) or unnamed(len(matrices)))[mode]
+    limit = limits.NEW_RESIDUAL * usual * new or limits.residual_limit(residual)
+    return SliceDiagnostics(
+        residual,
+        leverage,
+        label._replace(values=None) if new and not source.labels else label,
+        max(limit, limits.rounding(cp, math.prod(map(len, matrices)))),
+        limits.leverage_limit(len(fitted), rank, new),
+    )
+
+
+def _are_new(source: Source, cp: Any, matrices: list[np.ndarray], mode: int) -> bool:
+    """Whether the samples' number or labels differ. No other mode may."""
+    labels, shape = labels_of(cp), tuple(map(len, matrices))
+    check_labels(source.labels, labels, samples=mode)
+    if (
+        *shape[:mode],
+        *source.shape[mode : mode + 1],
+        *shape[mode + 1 :],
+    ) != source.shape:
+        raise ValueError(
+            f"tensor has shape {source.shape}, but cp has {shape}; only mode {mode} "
+            "may differ, and it must be kept even for one sample."
+        )
+    if shape != source.shape or not (labels and source.labels):
+        return shape != source.shape
+    given, known = source.labels[mode].values, labels[mode].values
+    return not (given is None or known is None or same_coordinate(given, known))
+
+
+def _unrelated(scores: np.ndarray, fitted: np.ndarray) -> bool:
+    """Whether most scores are no closer to their own fitted row than to the others.
+
+    The distance from another row is about √2 times that from the mean, and the distance
+    from a sample's own row far less.
+    """
+    references = fitted, fitted.mean(axis=0)
+    own, mean = (np.median(np.abs(scores - each), axis=0) for each in references)
+    return bool(np.median(own / (mean + TINY)) > 0.5)
+
+
+def _residuals(
+    source: Source,
+    weights: np.ndarray,
+    matrices: list[np.ndarray],
+    mode: int,
+    scores: np.ndarray,
+) -> np.ndarray:
+    """Each slice's root mean square of data minus model, from one pass."""
+    matrices = [*matrices[:mode], scores, *matrices[mode + 1 :]]
     wide = np.result_type(source.dtype, float)
     rows = [np.array(matrix.T, wide, order="C") for matrix in matrices]
     rows[mode - 1] *= weights[:, None]
@@ -81,31 +108,18 @@ def slice_diagnostics(
         kernel = partial(_sums, factors, mode, None if data.streams else data.scale)
         squares, counts = data.sum_blocks(kernel, "residuals")
     check_observed({mode: counts})
-    means = np.maximum(squares, 0) / np.where(counts > 0, counts, np.nan)
-    label = (copied(labels) or unnamed(len(matrices)))[mode]
-    leverage = _leverage(rows[mode].T * ~vanished(cp))
-    return SliceDiagnostics(np.sqrt(means) * data.scale, leverage, label)
+    means = np.maximum(squares.real, 0) / np.where(counts.real > 0, counts.real, np.nan)
+    return np.sqrt(means) * data.scale
 
 
-def _check_match(
-    source: Source, cp: Any, weights: np.ndarray, matrices: list[np.ndarray]
-) -> None:
-    check_labels(source.labels, labels_of(cp), samples=-1)
-    shape = tuple(map(len, matrices))
-    if shape != source.shape:
-        raise ValueError(
-            f"tensor has shape {source.shape}, but cp has {shape}; give the tensor "
-            "that was fitted, or put the scores from project in place of cp's factor."
-        )
-    check.same_field([weights, *matrices], "cp", source.dtype)
-
-
-def _leverage(factor: np.ndarray) -> np.ndarray:
-    """The diagonal of A (Aᴴ A)⁺ Aᴴ, whatever the scale of each column."""
-    units = factor / (np.abs(factor).max(axis=0) + TINY)
-    left, values, _ = np.linalg.svd(units, full_matrices=False)
-    kept = values > max(factor.shape) * np.finfo(float).eps * values[0]
-    return np.sum(np.abs(left[:, kept]) ** 2, axis=1)
+def _leverage(fitted: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, int]:
+    """The diagonal of S (Aᴴ A)⁺ Sᴴ, whatever the scale of each column, and A's rank."""
+    sizes = np.abs(fitted).max(axis=0).astype(float)
+    sizes[sizes == 0] = np.inf
+    _, values, right = np.linalg.svd(fitted / sizes, full_matrices=False)
+    kept = values > max(fitted.shape) * np.finfo(float).eps * values[0]
+    whitened = (scores / sizes) @ right[kept].conj().T / values[kept]
+    return np.sum(np.abs(whitened) ** 2, axis=1), int(kept.sum())
 
 
 def _sums(

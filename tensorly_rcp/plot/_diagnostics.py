@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._input.arguments import checks as check
-from .._model.components import unit_columns
+from .._model.components import unit_columns, vanished
 from .._model.labels import labels_of, row_name, unnamed
-from .._model.summary import extremes
+from .._model.summary import outlying
 from ..result import (
     RandomizedCPTensor,
     RandomizedParafac2Tensor,
@@ -105,15 +105,15 @@ def rank_sweep(sweep: RankSweep) -> "Figure":
 
 
 def outliers(diagnostics: SliceDiagnostics, *, n_labels: int = 3) -> "Figure":
-    """Draw each slice's residual against its leverage, and name the extremes.
+    """Draw each slice's residual against its leverage, and name the outliers.
 
     Parameters
     ----------
     diagnostics : SliceDiagnostics
-        A result of `tensorly_rcp.slice_diagnostics`. Dotted lines mark the medians,
-        and slices with nothing observed are left out.
+        A result of `tensorly_rcp.slice_diagnostics`. Dashed lines mark its limits, and
+        the slices beyond them are red. Those with nothing observed are left out.
     n_labels : int, default 3
-        How many of the highest residuals, and of the highest leverages, to name.
+        The most slices to name beyond each limit, the highest first.
 
     Returns
     -------
@@ -129,16 +129,22 @@ def outliers(diagnostics: SliceDiagnostics, *, n_labels: int = 3) -> "Figure":
     if not isinstance(diagnostics, SliceDiagnostics):
         raise TypeError("diagnostics must be a result of slice_diagnostics.")
     x, y, label = diagnostics.leverage, diagnostics.residual, diagnostics._label
-    rows, observed = extremes(y, x, check.count(n_labels, "n_labels")), ~np.isnan(y)
+    rows, observed = (
+        outlying(diagnostics, check.count(n_labels, "n_labels")),
+        ~np.isnan(y),
+    )
     figure, axes = panels(1, 1)
     axis = axes[0, 0]
     axis.locator_params(axis="x", integer=False)
-    colours = np.where(np.isin(np.arange(len(x)), rows), "C3", "C0")
+    colours = np.where(np.isin(np.arange(len(x)), outlying(diagnostics)), "C3", "C0")
     axis.scatter(x[observed], y[observed], 18, colours[observed], clip_on=False)
-    axis.axvline(np.median(x[observed]), color="0.6", ls=":")
-    axis.axhline(np.median(y[observed]), color="0.6", ls=":")
-    axis.set_xlim(0, 1.08 * x[observed].max() or 1)
-    axis.set_ylim(0, 1.08 * y[observed].max() or 1)
+    for values, limit, draw, set_limits in (
+        (x, diagnostics.leverage_limit, axis.axvline, axis.set_xlim),
+        (y, diagnostics.residual_limit, axis.axhline, axis.set_ylim),
+    ):
+        if finite := [limit] * bool(np.isfinite(limit)):
+            draw(limit, color="0.5", ls="--", lw=1)
+        set_limits(0, 1.08 * max([values[observed].max(), *finite]) or 1)
     axis.set(xlabel="leverage", ylabel="residual (root mean square)")
     axis.set_title(shortened(str(label.name)), **AS_WRITTEN)
     _annotate(axis, [(y[row], x[row], row_name(label, row)) for row in rows])
@@ -188,7 +194,7 @@ def split_half(
     mode_names : list of str, optional
         A title for each mode of the tensor, as in `components`.
     components : list of int, optional
-        The components to draw, up to 20; all by default.
+        The components to draw, up to 40; all by default.
 
     Returns
     -------
@@ -236,12 +242,12 @@ def split_half(
 def _aligned_loadings(
     model: RandomizedCPTensor, half: RandomizedCPTensor, mode: int
 ) -> np.ndarray:
-    """A half's unit loadings with the signs of `model`, and NaN where unobserved."""
+    """A half's unit loadings with the signs of `model`, or NaN if there are none."""
     observed = observed_rows(half)[mode]
     own, whole = (unit_columns(cp.factors[mode], observed) for cp in (half, model))
     cosines = np.sum(own.conj() * whole, axis=0)
     signs = np.where(cosines == 0, 1, np.sign(cosines))
-    return np.where(observed[:, None], (own * signs).real, np.nan)
+    return np.where(np.outer(observed, ~vanished(half)), (own * signs).real, np.nan)
 
 
 def _scale_for(errors: Sequence[float]) -> str:

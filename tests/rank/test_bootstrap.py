@@ -9,9 +9,9 @@ import tensorly as tl
 import xarray as xr
 
 import tensorly_rcp as rcp
+from tensorly_rcp import bootstrap
 from tensorly_rcp._bootstrap import core, refits
 from tensorly_rcp._fit.losses import LOSSES
-from tensorly_rcp.resampling import bootstrap
 from tests.helpers import (
     RANK,
     SHAPE,

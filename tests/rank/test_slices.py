@@ -121,7 +121,7 @@ def test_leverage_ignores_scale_and_dependent_columns():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"tensor": TENSOR[:5]}, "tensor has shape"),
+        ({"tensor": TENSOR[:, :5]}, "tensor has shape"),
         ({"tensor": TENSOR * np.nan}, "NaN"),
         ({"tensor": rcp.compress(TENSOR, 2)}, "must be an array"),
         ({"mask": np.zeros(SHAPE, bool)}, "every entry"),
@@ -133,3 +133,63 @@ def test_leverage_ignores_scale_and_dependent_columns():
 def test_bad_input(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rcp.slice_diagnostics(**{"cp": TRUTH, "tensor": TENSOR, "mode": 0} | changes)
+
+
+def beyond(found):
+    over = (
+        found.residual > found.residual_limit,
+        found.leverage > found.leverage_limit,
+    )
+    return [np.flatnonzero(each).tolist() for each in over]
+
+
+@pytest.mark.parametrize("count", [8, 30, 500])
+def test_samples_that_are_all_alike_are_seldom_beyond_the_limits(count):
+    problems = (planted((count, 8, 6), noise=0.3, seed=seed) for seed in range(100))
+    alarms = [any(beyond(rcp.slice_diagnostics(cp, x, 0))) for x, cp in problems]
+    assert 0 < sum(alarms) < 12
+
+
+def test_rounding_is_no_outlier():
+    tensor, cp = planted()
+    tensor[3] *= 1 + 1e-12
+    assert beyond(rcp.slice_diagnostics(cp, tensor, 0))[0] == []
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("count", [1, 10, 40])
+def test_new_samples_are_scored_and_judged_against_the_fitted(count, masked):
+    tensor, (_, factors) = planted((80, 20, 18), noise=0.1)
+    mask = random_mask(tensor.shape[1:]) if masked else None
+    cp = rcp.randomized_parafac(tensor[:40], RANK, mask=mask, random_state=0)
+    new = tensor[40 : 40 + count].copy()
+    assert beyond(rcp.slice_diagnostics(cp, new, 0, mask)) == [[], []]
+    new[0] += 0.5 * new.std() * np.random.default_rng(0).normal(size=(20, 18))
+    new[-1] += 8 * np.outer(factors[1][:, 0], factors[2][:, 0])
+    found = rcp.slice_diagnostics(cp, new, 0, mask)
+    assert beyond(found) == [[0], [count - 1]]
+    scores, fitted = rcp.project(cp, new, 0, mask=mask), cp.factors[0]
+    model = cp.weights, [scores, *cp.factors[1:]]
+    expected = naive(model, new, 0, 1.0 if mask is None else mask)
+    np.testing.assert_allclose(found.residual, expected)
+    hat = scores @ np.linalg.inv(fitted.T @ fitted) @ scores.T
+    np.testing.assert_allclose(found.leverage, np.diag(hat))
+
+
+def test_fitted_samples_keep_their_scores_on_other_entries():
+    mask = random_mask(hidden=0.7)
+    cp = rcp.randomized_parafac(TENSOR, RANK, mask=mask, random_state=0)
+    found = rcp.slice_diagnostics(cp, TENSOR, 0, ~mask)
+    np.testing.assert_allclose(found.residual, naive(cp, TENSOR, 0, ~mask))
+
+
+def test_other_labels_make_samples_new():
+    data = xr.DataArray(TENSOR.copy(), {"sample": range(24)}, ["sample", "b", "c"])
+    cp = rcp.randomized_parafac(data, RANK, random_state=0)
+    new = data.assign_coords(sample=range(100, 124))
+    new[5] = data[6] + 5
+    found = rcp.slice_diagnostics(cp, new, "sample")
+    scores = rcp.project(cp, new, "sample")
+    expected = naive((cp.weights, [scores, *cp.factors[1:]]), new.values, 0)
+    np.testing.assert_allclose(found.residual, expected)
+    assert "105" in str(found).split()
