@@ -1,6 +1,7 @@
 """Grids of loadings, outliers, crowded lines, gaps and awkward labels."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from matplotlib import pyplot
 from matplotlib.text import Text
 
 import tensorly_rcp as rcp
-from tensorly_rcp import plot
+from tensorly_rcp import bootstrap, plot
 from tests.helpers import planted
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_rcp.EmptySliceWarning")
@@ -71,18 +72,65 @@ def test_groups_colour_and_sort_their_bars(kind):
     np.testing.assert_array_equal(heights(who), cp[1][0][[0, 2, 5, 1, 3, 4], 0])
 
 
-@pytest.mark.parametrize("length", [99, 100])
-def test_all_names_are_written_or_else_the_largest(length):
+@pytest.mark.parametrize("length", [60, 70, 99, 100, 1200])
+def test_all_names_are_written_if_they_fit_a_page_or_else_the_largest(length):
     values = np.ones(length)
-    values[[40, 7, 90]] = 9, -8, 7
+    values[[40, 7, 50]] = 9, -8, 7
     names = [f"n{n}" for n in range(length)]
     data = xr.DataArray(np.outer(values, [1, 2]), {"a": names}, ["a", "b"])
-    axis = plot.components(rcp.randomized_parafac(data, 1)).axes[0]
-    if length < 100:
-        assert ticks(axis) == names
+    figure = plot.components(rcp.randomized_parafac(data, 1))
+    axis = figure.axes[0]
+    if length == 60:
+        assert ticks(axis) == names and figure.get_figwidth() <= 11
     else:
-        assert axis.get_xlabel() == "largest: n40; n7; n90"
-        assert len(axis.collections[0].get_segments()) == length
+        assert axis.get_xlabel() == "largest: n40; n7; n50"
+        assert figure.get_figwidth() < 8.5
+    dots = axis.collections[0].get_offsets() if length >= 100 else []
+    assert len(dots) + len(axis.patches) == length
+
+
+def test_a_covariate_shades_and_sorts_its_slices():
+    cp = rcp.randomized_parafac(DATA, 1, random_state=0)
+    ph = pd.Series([7.5, 6.1, np.nan, 8.0, 6.5, 7.0], NAMES, name="$pH")
+    figure = plot.components(cp, groups={"who": ph[::-1], "x": [0.5, 1.5] * 2})
+    who, bar = figure.axes[0], figure.axes[-1]
+    assert ticks(who) == list("befadc") and len(figure.legends[0].get_texts()) == 2
+    assert bar.get_ylabel() == "$pH" and bar.get_ylim() == (6.1, 8.0)
+    colours = [patch.get_facecolor() for patch in who.patches]
+    np.testing.assert_allclose(colours[3], pyplot.get_cmap()(1.4 / 1.9))
+    assert colours[5] == (0.75, 0.75, 0.75, 1)
+
+
+def test_a_bootstrap_is_drawn_with_its_intervals():
+    result = bootstrap(DATA, 3, "day", n_resamples=20, random_state=0)
+    axes = grid(plot.components(result, components=[1, 2]), 2)
+    (who, day, x), noise = axes
+    ends = np.array(who.collections[0].get_segments())[:, :, 1].T
+    np.testing.assert_allclose(ends, np.array(result.interval("who"))[:, :, 1])
+    band = x.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(band) == set(np.array(result.interval("x"))[:, :, 1].flat)
+    assert len(day.patches) == 20 and not day.collections
+    assert "unstable" in noise[0].get_ylabel() and who.get_ylabel() == "component 1"
+
+
+def test_maps_are_outer_products_on_sorted_coordinates():
+    data = DATA.assign_coords(day=np.arange(20)[::-1] * 2.5).copy()
+    data[2] = np.nan
+    cp = rcp.randomized_parafac(data, 2, mask=data.notnull(), random_state=0)
+    figure = plot.maps(cp, ("day", "who"), components=[1])
+    axis = figure.axes[0]
+    expected = np.outer(cp[1][1][::-1, 1], cp[1][0][:, 1])
+    expected[:, 2] = np.nan
+    drawn = axis.collections[0].get_array().filled(np.nan)
+    np.testing.assert_allclose(drawn, expected / np.nanmax(abs(expected)))
+    assert ticks(axis) == NAMES and axis.get_ylim() == (-1.25, 48.75)
+    assert (figure.get_supylabel(), figure.get_supxlabel()) == ("day", "who")
+
+
+def test_many_maps_stay_a_page_wide_and_images_upright():
+    figure = plot.maps(planted(rank=7, positive=True)[1], [0, -1])
+    assert len(figure.axes) == 8 and figure.get_figwidth() < 8.5
+    assert figure.axes[0].yaxis_inverted() and figure.axes[-1].get_ylim() == (0, 1)
 
 
 def test_slices_that_were_never_observed_are_not_drawn():
@@ -154,19 +202,23 @@ def test_halves_are_overlaid_with_one_sign_and_scale():
             assert max(abs(first @ factor) / np.linalg.norm(factor, axis=0)) > 0.99
 
 
-def test_outliers_names_the_extremes():
-    data = DATA.copy()
-    data[1], data[4] = data[1] + 5, np.nan
-    found = rcp.slice_diagnostics(TRUTH, data, "who", data.notnull())
-    (axis,) = plot.outliers(found, n_labels=1).axes
+def test_outliers_draws_the_limits_and_names_only_what_is_beyond_them():
+    tensor, truth = planted(noise=0.1)
+    clean = plot.outliers(rcp.slice_diagnostics(truth, tensor, 0))
+    assert not clean.axes[0].texts
+    tensor[1], tensor[2], tensor[4] = tensor[1] + 5, tensor[2] + 1, np.nan
+    found = rcp.slice_diagnostics(truth, tensor, 0, np.isfinite(tensor))
+    (axis,) = plot.outliers(found).axes
     points = np.column_stack([found.leverage, found.residual])
     np.testing.assert_array_equal(
         axis.collections[0].get_offsets(), np.delete(points, 4, axis=0)
     )
-    highest = np.where(np.arange(6) == 4, 0, found.leverage).argmax()
-    assert {text.get_text(): text.xy for text in axis.texts} == {
-        NAMES[row]: tuple(points[row]) for row in (1, highest)
-    }
+    named = {text.get_text(): text.xy for text in axis.texts}
+    assert named == {str(row): tuple(points[row]) for row in (1, 2)}
+    assert axis.lines[0].get_xdata()[0] == found.leverage_limit
+    assert axis.lines[1].get_ydata()[0] == found.residual_limit
+    (text,) = plot.outliers(found, n_labels=1).axes[0].texts
+    assert text.get_text() == "1"
 
 
 @pytest.mark.filterwarnings("error", "ignore:A half has only")
@@ -181,7 +233,8 @@ def test_awkward_labels_are_drawn_whole_and_as_text(kind):
         "components": lambda: plot.components(halves.model, groups={1: names}),
         "split_half": lambda: plot.split_half(halves),
         "outliers": lambda: plot.outliers(
-            rcp.slice_diagnostics(halves.model, data, 0), n_labels=6
+            replace(rcp.slice_diagnostics(halves.model, data, 0), residual_limit=0),
+            n_labels=6,
         ),
     }[kind]()
     figure.savefig(io.BytesIO(), format="svg")
@@ -207,7 +260,10 @@ def test_awkward_labels_are_drawn_whole_and_as_text(kind):
         (lambda cp: plot.components(cp, groups={0: NAMES, 1: range(20)}), "26 diff"),
         (lambda cp: plot.components(cp, groups={0: MISTYPED}), "lacks 'c'"),
         (lambda cp: plot.components(cp, bars=["y"]), "bars has 'y'"),
-        (lambda cp: plot.components(planted(rank=21)[1]), r"components=range\(20"),
+        (lambda cp: plot.components(planted(rank=41)[1]), r"components=range\(40"),
+        (lambda cp: plot.maps(cp, 0), "give two"),
+        (lambda cp: plot.maps(cp, ("who", 0)), "give two"),
+        (lambda cp: plot.maps(cp, (0, "y")), "named 'who'"),
         (lambda cp: plot.factors(cp, components=range(10**12)), "from 0 to 0"),
         (lambda cp: plot.factors(cp, stacked="yes"), "stacked"),
         (plot.outliers, "slice_diagnostics"),

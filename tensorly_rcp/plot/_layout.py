@@ -13,26 +13,31 @@ if TYPE_CHECKING:
 AS_WRITTEN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_TEXT = 80
 # Inches that a panel's ticks and titles take beside it, and above and below it.
-_BESIDE, _AROUND = 0.65, 0.75
+BESIDE, _AROUND = 0.65, 0.75
+#: The inches across a page, upright and on its side.
+PAGE, WIDE_PAGE = 8.25, 11.0
 
 
-def panels(rows: int, columns: int, width: float = 3.6) -> tuple["Figure", Any]:
-    """A figure and its matrix of axes. Those of a column share their scales."""
+def panels(
+    rows: int, columns: int, width: float = 3.6, shared: bool = True
+) -> tuple["Figure", Any]:
+    """A figure and its matrix of axes. Those of a column may share their scales."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
     figure = pyplot.figure(figsize=(width * columns, 3.2), layout="constrained")
-    axes = figure.subplots(rows, columns, sharex="col", sharey="col", squeeze=False)
+    share: Any = "col" if shared else False
+    axes = figure.subplots(rows, columns, sharex=share, sharey=share, squeeze=False)
     for axis in axes[0]:
         axis.locator_params(axis="x", integer=True)
     return figure, axes
 
 
-def shortened(text: str) -> str:
+def shortened(text: str, longest: int = _LONGEST_TEXT) -> str:
     """Replace the middle of very long text by an ellipsis."""
-    half = _LONGEST_TEXT // 2
-    return text if len(text) <= _LONGEST_TEXT else f"{text[:half]}…{text[1 - half :]}"
+    half = longest // 2
+    return text if len(text) <= longest else f"{text[:half]}…{text[1 - half :]}"
 
 
 def palette(count: int) -> tuple[np.ndarray, list[Any]]:
@@ -57,9 +62,12 @@ def add_legend(
 
 
 def fit_to_text(
-    figure: "Figure", axes: Any, widths: list[float], height: float
+    figure: "Figure", axes: Any, widths: list[float], height: float, spare: float = 0
 ) -> None:
-    """Size the figure so that each panel has at least these inches, and its text."""
+    """Size the figure so that each panel has at least these inches, and its text.
+
+    `spare` inches are added on the right, for colour bars.
+    """
     needed = [
         max(width, *(inches(t)[0] for a in column for t in _titles(a)))
         for width, column in zip(widths, axes.T)
@@ -68,7 +76,7 @@ def fit_to_text(
     right, tall = inches(figure.legends[0]) if figure.legends else (0.0, 0.0)
     axes[0, 0].get_gridspec().set_width_ratios(needed)
     figure.set_size_inches(
-        sum(needed) + _BESIDE * len(needed) + right,
+        sum(needed) + BESIDE * len(needed) + right + spare,
         max(height * len(axes) + max(ticks, default=0), tall) + _AROUND,
     )
 

@@ -1,17 +1,19 @@
 """Plots of a model's factors."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._input.arguments import checks as check
-from .._input.subset import per_slice
-from .._model.labels import Label, Labels, as_text, labels_of, row_name, unnamed
-from .._model.modes import mode_index, without_names
-from ..result import observed_rows
+from .._model.components import vanished
+from .._model.labels import Label, Labels, labels_of, row_name, unnamed
+from .._model.modes import without_names
+from .._model.summary import unstable
+from ..result import Bootstrap, observed_rows
 from . import _modes as modes
-from ._layout import AS_WRITTEN, add_legend, fit_to_text, palette, panels, shortened
+from ._groups import Groups, add_colour_bar, read_groups
+from ._layout import AS_WRITTEN, add_legend, fit_to_text, inches, panels
 from ._profiles import draw_profiles, split_profiles
 
 if TYPE_CHECKING:
@@ -21,7 +23,9 @@ if TYPE_CHECKING:
 _LEGEND_ENTRIES = 10
 # Inches for each of many stacked lines.
 _PER_LINE = 0.2
-_MOST_GROUPS, _LARGEST = 20, 3
+# Inches for a colour bar with its text, and how much small text fits in an inch.
+_COLOUR_BAR, _LETTERS_PER_INCH, _TICKS_PER_INCH = 0.8, 15, 3
+_LARGEST = 3
 
 
 def factors(
@@ -87,27 +91,29 @@ def components(
 ) -> "Figure":
     """Draw a grid of loadings, with a row per component and a column per mode.
 
-    Ordered modes are lines, and names are bars about a zero line. From 100 names on,
-    each panel names only its three largest loadings. A slice with no observed entry is
-    a break in a line, or a cross in place of a bar.
+    Ordered modes are lines, and names are bars about a zero line, or dots from 100 on.
+    If the page has no room for a mode's names, each panel names only its largest
+    loadings. A slice with no observed entry is a break in a line, or a cross.
 
     Parameters
     ----------
-    cp : CPTensor or Parafac2Tensor
+    cp : CPTensor, Parafac2Tensor or Bootstrap
         The model. The weights are not drawn, and complex factors show their real part.
+        A result of `bootstrap` adds its 95% intervals, as bands or error bars.
         For PARAFAC2, mode 1 overlays the profiles of up to 100 evenly spaced slices,
         each times its score, in the colours of the slices' groups.
     groups : dict, optional
         By mode, the group of each slice, such as ``{"sample": diet}``. A Series or a
         DataArray that has the mode's labels is matched by them, and anything else by
-        position. The mode is drawn as bars with a colour per group, sorted by group
-        unless its coordinate is ordered.
+        position. The mode is drawn as bars or dots with a colour per group, sorted by
+        group unless its coordinate is ordered. Numbers with over 20 values, or floats
+        that mostly differ, are a continuous covariate, and get a colour bar.
     bars : list of int or str, optional
-        Further modes to draw as bars, such as samples that have only numbers.
+        Further modes to draw as bars or dots, such as samples that have only numbers.
     mode_names : list of str, optional
         A title per mode, shown exactly as written; by default the dimensions' names.
     components : list of int, optional
-        The components to draw, up to 20; all by default.
+        The components to draw, up to 40; all by default.
 
     Returns
     -------
@@ -120,37 +126,60 @@ def components(
     >>> len(plot.components(cp, groups={0: ["treated", "control"] * 3}).axes)
     6
     """
-    cp, profiles = split_profiles(cp)
+    result = cp if isinstance(cp, Bootstrap) else None
+    cp, profiles = split_profiles(result.model if result else cp)
     loadings, labels, quantity = _loadings(cp)
-    names = modes.checked_names(mode_names, labels)
+    names, lengths = modes.checked_names(mode_names, labels), list(map(len, loadings))
     shown = modes.checked_rows(components, loadings[0].shape[1])
-    grouped, key = _groups(groups, labels_of(cp), loadings)
+    grouped, key = read_groups(groups, labels_of(cp), lengths)
     barred = check.modes(without_names(bars, "bars", labels_of(cp)), "bars", len(names))
+    named = {
+        mode for mode, own in enumerate(labels) if not modes.is_ordered(own.values)
+    }
+    named.update(barred, grouped, [result.mode] if result else [])
     figure, axes = panels(len(shown), len(loadings))
-    widths = []
-    for mode, (column, label) in enumerate(zip(axes.T, labels)):
-        matrix = loadings[mode][:, shown]
-        named = mode in (*barred, *grouped) or not modes.is_ordered(label.values)
-        if profiles and mode == 1:
-            draw_profiles(column, profiles, shown, label, grouped, barred)
-        elif named:
-            _draw_named(column, matrix, label, grouped.get(mode))
-        else:
-            for axis, values in zip(column, matrix.T):
-                positions = modes.place(axis, label, len(values))
-                modes.draw_line(
-                    axis, positions, values, True, color="0.2", lw=0.8, ms=3
-                )
-        modes.frame(column, label, names[mode])
-        widths.append(modes.width_for(len(matrix), named, 2.2, long=4.0))
-    for axis, component in zip(axes[:, 0], shown):
-        axis.set_ylabel(f"component {component}")
-    if quantity != "loading":
-        figure.supylabel(quantity, fontsize="medium")
     if key:
         add_legend(figure, key, "")
-    fit_to_text(figure, axes, widths, 1.35)
+    covariates = [own for own in grouped.values() if own.scale]
+    spare = _COLOUR_BAR * len(covariates)
+    widths, written = modes.share_page(
+        [n * (m in named and n < modes.MANY_NAMES) for m, n in enumerate(lengths)],
+        spare + sum(inches(legend)[0] for legend in figure.legends),
+    )
+    for mode, (column, label) in enumerate(zip(axes.T, labels)):
+        matrix, bounds = loadings[mode][:, shown], _bounds(result, mode, shown)
+        if profiles and mode == 1:
+            draw_profiles(column, profiles, shown, label, grouped, barred)
+        elif mode in named:
+            rows = _draw_named(column, matrix, bounds, label, grouped.get(mode))
+            _name_slices(column, matrix, label, rows, written[mode], widths[mode])
+        else:
+            _draw_ordered(column, matrix, bounds, label)
+        modes.frame(column, label, names[mode])
+    for axis, title in zip(axes[:, 0], _row_titles(cp, result, shown)):
+        axis.set_ylabel(title)
+    if quantity != "loading":
+        figure.supylabel(quantity, fontsize="medium")
+    for covariate in covariates:
+        add_colour_bar(axes[0, -1], covariate)
+    fit_to_text(figure, axes, widths, 1.35, spare)
     return figure
+
+
+def _bounds(result: Bootstrap | None, mode: int, shown: list[int]) -> list[Any]:
+    """For each component that is shown, its lower and upper bounds in two rows."""
+    if result is None or mode == result.mode:
+        return [None] * len(shown)
+    bounds = np.array(result.interval(mode))
+    return [bounds[:, :, component] for component in shown]
+
+
+def _row_titles(cp: Any, result: Bootstrap | None, shown: list[int]) -> list[str]:
+    doubtful = unstable(result.congruence) if result else False
+    # Only a fit's report tells a vanished component from a placeholder or a small one.
+    gone = vanished(cp) & hasattr(cp, "report")
+    notes = np.where(gone, "\n(vanished)", np.where(doubtful, "\n(unstable)", ""))
+    return [f"component {component}{notes[component]}" for component in shown]
 
 
 def _loadings(cp: Any) -> tuple[list[np.ndarray], Labels, str]:
@@ -188,57 +217,54 @@ def _baselines(columns: np.ndarray) -> np.ndarray:
     return below - np.cumsum(heights)
 
 
-class _Groups(NamedTuple):
-    #: For each slice, the number of its group and that group's colour.
-    codes: np.ndarray
-    colours: np.ndarray
-
-
-def _groups(
-    given: Any, labels: Labels | None, loadings: list[np.ndarray]
-) -> tuple[dict[int, _Groups], list[tuple[Any, str]]]:
-    """The groups by mode, and their legend. A name has one colour in every mode."""
-    if given is None:
-        return {}, []
-    if not isinstance(given, Mapping):
-        raise TypeError("groups must be a dict by mode, such as {0: ['a', 'b', 'a']}.")
-    numbers: dict[str, int] = {}
-    codes, known = {}, labels or unnamed(len(loadings))
-    for name, members in given.items():
-        mode = mode_index(name, "groups", labels, len(loadings))
-        own = per_slice(members, f"groups[{name!r}]", known[mode], len(loadings[mode]))
-        texts = map(as_text, own)
-        codes[mode] = np.array([numbers.setdefault(t, len(numbers)) for t in texts])
-    if len(numbers) > _MOST_GROUPS:
-        raise ValueError(
-            f"groups has {len(numbers)} different values, and only {_MOST_GROUPS} "
-            "colours can be told apart; merge the rare ones."
-        )
-    colours, handles = palette(len(numbers))
-    groups = {mode: _Groups(own, colours[own]) for mode, own in codes.items()}
-    return groups, list(zip(handles, numbers))
+def _draw_ordered(
+    column: Sequence["Axes"], matrix: np.ndarray, bounds: list[Any], label: Label
+) -> None:
+    for axis, values, own in zip(column, matrix.T, bounds):
+        positions = modes.place(axis, label, len(values))
+        modes.draw_line(axis, positions, values, True, color="0.2", lw=0.8, ms=3)
+        if own is not None:
+            modes.draw_band(axis, positions, own)
 
 
 def _draw_named(
-    column: Sequence["Axes"], matrix: np.ndarray, label: Label, groups: _Groups | None
-) -> None:
+    column: Sequence["Axes"],
+    matrix: np.ndarray,
+    bounds: list[Any],
+    label: Label,
+    groups: Groups | None,
+) -> np.ndarray:
+    """Draw bars or dots, and return the rows in their order from left to right."""
     rows = np.arange(len(matrix))
     ordered = label.values is not None and modes.is_ordered(label.values)
     if ordered and np.asarray(label.values).dtype.kind in "iufMm":
         rows = np.argsort(np.asarray(label.values), kind="stable")
     if groups and not ordered:
         rows = np.argsort(groups.codes, kind="stable")
-    few = len(rows) < modes.MANY_NAMES
+    colours = groups.colours[rows] if groups else "0.45"
+    for axis, values, own in zip(column, matrix.T, bounds):
+        modes.draw_bars(
+            axis, values[rows], colours, own if own is None else own[:, rows]
+        )
+    return rows
+
+
+def _name_slices(
+    column: Sequence["Axes"],
+    matrix: np.ndarray,
+    label: Label,
+    rows: np.ndarray,
+    every: bool,
+    width: float,
+) -> None:
+    """Write all names, or some of an ordered mode's, or else each panel's largest."""
+    if every or (label.values is not None and modes.is_ordered(label.values)):
+        modes.name_rows(column[-1], label, rows, every, int(_TICKS_PER_INCH * width))
+        return
     for axis, values in zip(column, matrix.T):
-        modes.draw_bars(axis, values[rows], groups.colours[rows] if groups else "0.45")
-        if few or ordered:
-            modes.name_rows(axis, label, rows, every=few)
-        else:
-            axis.set_xticks([])
-            _name_largest(axis, values, label)
-
-
-def _name_largest(axis: "Axes", values: np.ndarray, label: Label) -> None:
-    rows = np.argsort(-np.abs(np.nan_to_num(values)), kind="stable")[:_LARGEST]
-    names = "; ".join(shortened(row_name(label, row)) for row in rows)
-    axis.set_xlabel(f"largest: {names}", fontsize="small", **AS_WRITTEN)
+        largest = np.argsort(-np.abs(np.nan_to_num(values)), kind="stable")[:_LARGEST]
+        names = "; ".join(row_name(label, row) for row in largest)
+        text, room = f"largest: {names}", int(_LETTERS_PER_INCH * width)
+        axis.set_xticks([])
+        text = text if len(text) <= room else f"{text[: room - 1]}…"
+        axis.set_xlabel(text, fontsize="small", **AS_WRITTEN)

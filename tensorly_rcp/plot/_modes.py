@@ -7,7 +7,7 @@ import numpy as np
 
 from .._input.arguments import checks as check
 from .._model.labels import Label, Labels, as_text, row_name
-from ._layout import AS_WRITTEN, shortened
+from ._layout import AS_WRITTEN, BESIDE, PAGE, WIDE_PAGE, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,8 +15,12 @@ if TYPE_CHECKING:
 # A mode this short is usually a list of categories, so its points are marked.
 _MARKED_LENGTH = 15
 #: Fewer names than this are all written out, with so many inches for each.
-MANY_NAMES, _PER_NAME = 100, 0.135
-_TEXT_TICKS, _MOST_ROWS = 20, 20
+MANY_NAMES, _PER_NAME = 100, 0.125
+_TEXT_TICKS, _MOST_ROWS = 20, 40
+# The least and the most inches for a panel of a grid that has no names to hold.
+_NARROW, _WIDE = 1.4, 4.0
+# The area of all dots in a panel, in square points.
+_INK = 4000
 
 
 def is_ordered(values: Any) -> bool:
@@ -32,6 +36,21 @@ def width_for(length: int, named: bool, least: float, long: float) -> float:
     if length >= MANY_NAMES:
         return long
     return max(least, _PER_NAME * length * named)
+
+
+def share_page(names: list[int], taken: float) -> tuple[list[float], list[bool]]:
+    """The inches for each column of a grid, and whether all its `names` are written.
+
+    Names may turn the page on its side. Beyond that, the longest lists are left out.
+    """
+    names, taken = list(names), taken + BESIDE * len(names)
+    while True:
+        widths = [max(_PER_NAME * count, _NARROW) for count in names]
+        if taken + sum(widths) <= WIDE_PAGE or not any(names):
+            break
+        names[names.index(max(names))] = 0
+    spare = max(PAGE - taken - sum(widths), 0) / len(widths)
+    return [w + min(spare, _WIDE - _NARROW) for w in widths], list(map(bool, names))
 
 
 def place(axis: "Axes", label: Label, length: int) -> np.ndarray:
@@ -59,9 +78,11 @@ def place(axis: "Axes", label: Label, length: int) -> np.ndarray:
     return np.arange(length)
 
 
-def name_rows(axis: "Axes", label: Label, rows: np.ndarray, every: bool) -> None:
+def name_rows(
+    axis: "Axes", label: Label, rows: np.ndarray, every: bool, most: int = _TEXT_TICKS
+) -> None:
     """Write the labels of `rows` at 0, 1, …, or those of a few evenly spaced ones."""
-    ticks = range(0, len(rows), 1 if every else -(-len(rows) // _TEXT_TICKS))
+    ticks = range(0, len(rows), 1 if every else -(-len(rows) // most))
     texts = [shortened(row_name(label, rows[tick])) for tick in ticks]
     upright = max(map(len, texts)) * len(texts) <= _TEXT_TICKS
     style: dict[str, Any] = {"rotation": 0 if upright else 90, "fontsize": "small"}
@@ -85,17 +106,36 @@ def draw_line(
     axis.plot(positions[order], column[order], **style | marks)
 
 
-def draw_bars(axis: "Axes", column: np.ndarray, colours: Any) -> None:
-    """Bars at 0, 1, …, and a cross for each NaN, which would look like a zero."""
+def draw_band(axis: "Axes", positions: np.ndarray, bounds: np.ndarray) -> None:
+    """Shade between the two rows of `bounds`."""
+    order = np.argsort(positions, kind="stable")
+    axis.fill_between(positions[order], *bounds[:, order], color="C0", alpha=0.35, lw=0)
+
+
+def draw_bars(
+    axis: "Axes", column: np.ndarray, colours: Any, bounds: np.ndarray | None
+) -> None:
+    """Bars at 0, 1, …, or dots if they are many, with error bars between `bounds`.
+
+    Each NaN, which would look like a zero, is a cross.
+    """
     places, missing = np.arange(len(column)), np.isnan(column)
-    if len(column) < MANY_NAMES:
+    few = len(column) < MANY_NAMES
+    if few:
         axis.bar(places, column, color=colours)
     else:
-        axis.vlines(places, 0, column, colors=colours, linewidth=1)
+        size = np.clip(_INK / len(column), 1, 9)
+        axis.scatter(places, column, size, color=colours, linewidths=0, zorder=2.5)
+    if bounds is not None:
+        lower, upper = bounds
+        axis.vlines(
+            places, lower, upper, colors="0.1" if few else "0.75", linewidth=0.8
+        )
     if missing.any():
         zeros = np.zeros(missing.sum())
         axis.plot(places[missing], zeros, "x", color="0.2", ms=4, clip_on=False)
-    axis.set_xlim(-0.8, len(column) - 0.2)
+    margin = max(0.8, len(column) / 100)
+    axis.set_xlim(-margin, len(column) - 1 + margin)
 
 
 def axis_title(label: Label) -> str:
@@ -144,7 +184,7 @@ def checked_rows(components: Sequence[int] | None, rank: int) -> list[int]:
     shown = checked_components(components, rank)
     if len(shown) > _MOST_ROWS:
         raise ValueError(
-            f"{len(shown)} components are too many for a row each; choose some, such "
-            f"as components=range({_MOST_ROWS})."
+            f"{len(shown)} components are too many to draw one by one; choose some, "
+            f"such as components=range({_MOST_ROWS})."
         )
     return shown
