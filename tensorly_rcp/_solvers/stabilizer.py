@@ -25,8 +25,8 @@ from .._backend import Array
 # Below this fraction of the data's energy the regularizer is quadratic, so that a
 # component that has shrunk keeps its direction and can grow again.
 _SMALLEST = 1e-16
-# This is e₀. The errors of most real data are above it.
-_PRECISE = 0.03
+# This is e₀. The errors of nearly all measured data are above it.
+_PRECISE = 0.005
 
 
 def objective(error: float, penalty: float) -> float:
