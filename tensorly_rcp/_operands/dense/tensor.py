@@ -7,7 +7,7 @@ views, and so avoid copying the whole tensor.
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,14 +20,16 @@ from ..._backend import (
     as_stored,
     cast,
     compiled,
+    compiles,
     contiguous,
     dtype_name,
     squared_norm,
     storage_order,
     traceable,
+    updatable_zeros,
 )
 from ..._linalg import Factors, adjoint, conj, double, khatri_rao, single_type
-from ..blocks import Blocked, Kernel, Totals, Window, block_shape, windows
+from ..blocks import Blocked, Kernel, Totals, Window, block_shape, whole, windows
 
 #: Entries in a block that stays in cache between being built and being summed.
 _CACHE_ENTRIES = 2**18
@@ -130,6 +132,16 @@ class Dense(Explicit):
 
     def block(self, window: Window) -> "Dense":
         return Dense(self.array[tuple(window[mode] for mode in self.axes)], self.axes)
+
+    def from_blocks(self, entries: Callable[[Window], Array]) -> "Dense":
+        """A tensor like this one, built in blocks whose temporaries fit the cache."""
+        if compiles() or self.size <= _CACHE_ENTRIES:
+            return Dense(entries(whole(self.shape)), self.axes)
+        result = updatable_zeros(self.array.shape, self.array)
+        shape = block_shape(self.shape, self.axes, _CACHE_ENTRIES)
+        for window in windows(self.shape, shape, self.axes):
+            result[tuple(window[mode] for mode in self.axes)] = entries(window)
+        return Dense(result, self.axes)
 
     def fibres(self, mode: int, index: Sequence[Array]) -> Array:
         """Gather fibres as rows, given their indices along each other mode."""

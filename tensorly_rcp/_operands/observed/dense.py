@@ -9,7 +9,7 @@ import tensorly as tl
 from ..._backend import Array, cast, compiled, dtype_name, squared_norm, traceable
 from ..._linalg import Factors, single_type
 from ..base import Blend
-from ..blocks import Window
+from ..blocks import Window, restrict
 from ..dense.tensor import Dense, Explicit
 from .base import MaskedBlock
 
@@ -69,19 +69,22 @@ class Masked(MaskedBlock, Explicit):
     ) -> Iterator[tuple[int, Array]]:
         return self.values.mttkrps(factors, modes)
 
-    @compiled(elementwise=True)
     def imputed(self, factors: Factors, blend: Blend | None = None) -> Dense:
+        return self.values.from_blocks(
+            lambda at: self.block(at)._imputed(restrict(factors, at), blend)
+        )
+
+    @compiled(elementwise=True)
+    def _imputed(self, factors: Factors, blend: Blend | None) -> Array:
         model, weights = self.values.model(factors), self.weights.array
         if blend is None:
-            entries = model * (weights == 0) + self.values.array
-        else:
-            # In place, since each temporary would be as large as the tensor.
-            entries = self.values.array - model
-            entries *= weights
-            entries *= blend[1]
-            model *= blend[0]
-            entries += model
-        return Dense(entries, self.axes)
+            return model * (weights == 0) + self.values.array
+        entries = self.values.array - model
+        entries *= weights
+        entries *= blend[1]
+        model *= blend[0]
+        entries += model
+        return entries
 
     @compiled(elementwise=True)
     def difference(self, factors: Factors) -> Array:
