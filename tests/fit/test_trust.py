@@ -147,6 +147,7 @@ def test_single_precision_products_leave_no_trace(noise, options, monkeypatch):
 
     monkeypatch.setattr(Dense, "mttkrps", noted)
     cp = randomized_parafac(tensor, 30, **options)
-    assert types == {"float32", "float64"}
+    # Only a small error needs sweeps in double precision.
+    assert types == ({"float32"} if noise > 0.1 else {"float32", "float64"})
     assert cp.report.relative_error == pytest.approx(error(tensor, cp), 1e-10, 1e-13)
     assert error(tensor, cp) < max(1.01 * error(tensor, truth), 1e-11)

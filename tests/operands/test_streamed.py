@@ -351,7 +351,7 @@ def test_gram_matrices_beyond_the_budget_are_solved_in_pieces(non_negative):
     shape, rank = (12, 14, 3000), 10
     (tensor, truth), mask = planted(shape, rank, 0.1, positive=True), random_mask(shape)
     options = {"mask": mask, "non_negative": non_negative, "n_refine": 0}
-    options |= {"init": truth, "n_iter_max": 2, "n_starts": 1}
+    options |= {"init": truth, "n_iter_max": 2, "n_starts": 1, "tol": 0}
     tracemalloc.start()
     cp = fit(CountingSource(tensor), rank, max_memory="9MB", **options)
     peak = tracemalloc.get_traced_memory()[1]
