@@ -90,7 +90,9 @@ class DirectFitting(Step):
         """The stabilizer's ridge, as a fraction of each entry of a Gram matrix."""
         if not strength or model.energies is None:
             return np.diag(np.zeros(len(model.factors[0])))
-        rate = stabilizer.exchange_rate(model.error, strength * model.regularizer)
+        rate = stabilizer.exchange_rate(
+            model.error, strength * model.regularizer, model.cancellation
+        )
         fractions, scale = model.energies / self.core.energy, rate * model.error
         return np.diag(stabilizer.diagonal_loading(fractions, 3, strength * scale))
 

@@ -60,7 +60,9 @@ class Iterate(NamedTuple):
         return self.penalized if self.free_energy is None else self.free_energy
 
     def objective(self, strength: float = 0.0) -> float:
-        return stabilizer.objective(self.misfit, strength * self.regularizer)
+        return stabilizer.objective(
+            self.misfit, strength * self.regularizer, self.cancellation
+        )
 
 
 class Schedule(NamedTuple):

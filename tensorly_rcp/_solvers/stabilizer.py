@@ -17,7 +17,8 @@ which each diagonal entry of the Gram matrix grows by the fraction `diagonal_loa
 
 Below the error e₀, the penalty falls faster than the error. Otherwise it would
 outweigh the noise of precise data, and erase whatever is small beside the data's norm:
-a signal on a large offset, or the difference between two similar components.
+a signal on a large offset, or the difference between two similar components. It
+does not fade for components that cancel, since an exact fit may be degenerate too.
 """
 
 from .._backend import Array
@@ -27,18 +28,27 @@ from .._backend import Array
 _SMALLEST = 1e-16
 # This is e₀. The errors of nearly all measured data are above it.
 _PRECISE = 0.005
+# From this cancellation on, the penalty returns however small the error is.
+_CANCELLING = 2.0
 
 
-def objective(error: float, penalty: float) -> float:
+def objective(error: float, penalty: float, cancellation: float) -> float:
     """The formula above, where `penalty` is the strength times the `regularizer`."""
-    return error + penalty * min(error / _PRECISE, 1.0) ** 2
+    fade = min(error / _PRECISE, 1.0) ** 2
+    return error + penalty * max(fade, _least_fade(cancellation))
 
 
-def exchange_rate(error: float, penalty: float) -> float:
+def exchange_rate(error: float, penalty: float, cancellation: float = 1.0) -> float:
     """The objective's derivative in the penalty, over its derivative in the error."""
     if error >= _PRECISE:
         return 1.0
-    return error**2 / (_PRECISE**2 + 2 * penalty * error)
+    return max(
+        error**2 / (_PRECISE**2 + 2 * penalty * error), _least_fade(cancellation)
+    )
+
+
+def _least_fade(cancellation: float) -> float:
+    return 1 - _CANCELLING / max(cancellation, _CANCELLING)
 
 
 def regularizer(fractions: Array, order: int) -> Array:

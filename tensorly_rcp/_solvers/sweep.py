@@ -158,7 +158,9 @@ class Sweep(Step):
         ridge_scale = 0.0
         if strength:
             misfit = current.misfit if current.misfit < math.inf else current.penalized
-            rate = stabilizer.exchange_rate(misfit, strength * current.regularizer)
+            rate = stabilizer.exchange_rate(
+                misfit, strength * current.regularizer, current.cancellation
+            )
             ridge_scale = strength * rate * self.effective_error(current)
         return State(current.factors, previous, energies, momentum, ridge_scale)
 
