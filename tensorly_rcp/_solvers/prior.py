@@ -35,7 +35,6 @@ from .._linalg import (
     gram,
     hadamard,
     inner,
-    inverse,
     row_energies,
     side_by_side,
 )
@@ -306,7 +305,7 @@ def _learn(
         scales = roots[..., None] * roots[..., None, :]
         correlations = products / scales * ((1 - identity) / (count * _ABOVE_ONE))
         correlations = correlations + identity
-        pivots = tl.qr(correlations)[1].diagonal(0, -2, -1)
-        log_det = log_det + tl.log(abs(pivots)).sum(-1)
-        precision = inverse(correlations) / scales
+        values, vectors = tl.eigh(correlations)
+        log_det = log_det + tl.log(abs(values)).sum(-1)
+        precision = vectors / abs(values)[..., None, :] @ vectors.conj().mT / scales
     return Prior(mean, precision), (count * log_det - logs.sum((-2, -1))) / 2
