@@ -1,5 +1,6 @@
 """The multilinear product X ×₁ M₁ ⋯ ×ₙ Mₙ of any complete operand, as a dense array."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -16,6 +17,8 @@ from .sparse.tensor import Sparse
 
 Matrices = Sequence[Array | None]
 
+_HARDLY_SHORTER = 2
+
 
 def reduced(data: Operand, matrices: Matrices) -> Array:
     """The mode products, in double precision. None leaves a mode as it is."""
@@ -26,10 +29,31 @@ def reduced(data: Operand, matrices: Matrices) -> Array:
     if isinstance(data, Residual):
         return _minus_model(reduced(data.whole, matrices), data.components, matrices)
     if isinstance(data, Sparse):
-        return data.reduced(matrices)
+        return _of_sparse(data, matrices)
     assert isinstance(data, Blocked)
     (entries,) = data.sum_blocks(partial(_partials, matrices), "project")
     return constant(entries, data.like)
+
+
+def _of_sparse(data: Sparse, matrices: Matrices) -> Array:
+    """Modes that hardly get shorter are multiplied last, on a dense array if it fits.
+
+    The sparse product loops over all indices of the result but two, which is very slow
+    with many modes.
+    """
+    first: list[Array] = list(matrices)
+    last: list[Array] = [None] * len(matrices)
+    size: float = math.prod(
+        n if m is None else len(m) for n, m in zip(data.shape, matrices)
+    )
+    for mode, matrix in enumerate(matrices):
+        growth = math.inf if matrix is None else data.shape[mode] / len(matrix)
+        if growth <= _HARDLY_SHORTER and size * growth <= data.room.spare / 3:
+            first[mode], last[mode], size = None, matrix, size * growth
+    partial_result = data.reduced(first)
+    if all(matrix is None for matrix in last):
+        return partial_result
+    return _of_dense(Dense.of(partial_result), last)
 
 
 @compiled()
