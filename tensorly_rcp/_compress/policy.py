@@ -19,12 +19,6 @@ VECTOR_WIDTH = 8
 LARGE_CORE, TRIMMED = 4e5, 0.25
 #: Up to this many entries a fit is cheap, so it takes no shortcuts.
 SMALL = 2**21
-#: With this fraction of entries observed, sampling hardly biases a Gram matrix.
-WELL_OBSERVED = 0.5
-#: Below that fraction the eigenvalue gaps are small, so a basis takes this many
-#: iterations. The Gram matrix is then cheaper for a mode up to this many times as long
-#: as its basis.
-SAMPLED_ITERATIONS, SAMPLED_GRAM_RATIO = 8, 40
 #: The paper's recommendation, used where no refinement on the data corrects a basis.
 POWER_ITERATIONS = 2
 #: With refinement, a second iteration does not change the final model.

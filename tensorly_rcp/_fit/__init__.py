@@ -24,7 +24,6 @@ from .assembly import to_callers_device
 from .extension import extended
 from .losses import LOSSES, Fitted, loss_named
 from .options import Keywords, Options, check_missing, check_options
-from .strategies.observed import Incomplete
 
 
 def configure(source: Source, rank: Any, given: Keywords) -> Options:
@@ -71,7 +70,7 @@ def _with_mask_facts(fitted: Fitted, options: Options) -> RandomizedCPTensor:
     strategy, model = fitted.strategy, fitted.model
     if not fitted.data.has_missing:
         return with_noise(model, fitted.noise)
-    known = strategy.mask_stats if isinstance(strategy, Incomplete) else None
+    known = strategy.mask_stats if strategy else None
     mask_stats = known or mask_statistics(fitted.data, checked=True)
     empty = tuple(
         (mode, len(observed), tuple(np.flatnonzero(~observed).tolist()))

@@ -23,7 +23,12 @@ class Solver(Protocol):
 
 
 def multistart(
-    solver: Solver, runs: list[Run], limit: int, finalists: int, pace: int = 1
+    solver: Solver,
+    runs: list[Run],
+    limit: int,
+    finalists: int,
+    pace: int = 1,
+    screening: policy.Screening = policy.SCREENING,
 ) -> list[Run]:
     """Return up to `finalists` finished runs, the best first.
 
@@ -40,9 +45,9 @@ def multistart(
         return [sorted(islice(runs, len(own)), key=solver.objective) for own in groups]
 
     groups = [runs[first::finalists] for first in range(min(finalists, len(runs)))]
-    for sweeps in policy.SCREENING:
+    for sweeps in screening.sweeps:
         if len(groups[0]) > 1:
-            last = sweeps == policy.SCREENING[-1]
+            last, divisor = sweeps == screening.sweeps[-1], screening.divisor
             groups = advanced(groups, pace * sweeps)
-            groups = [own[: 1 if last else -(-len(own) // 4)] for own in groups]
+            groups = [own[: 1 if last else -(-len(own) // divisor)] for own in groups]
     return advanced([[own[0] for own in groups]], limit)[0]

@@ -8,8 +8,17 @@ pure noise, so squared errors that differ by much less are statistically the sam
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from .._operands.base import EXPENSIVE
+
+
+class Screening(NamedTuple):
+    #: After each of these numbers of sweeps, only the best runs continue.
+    sweeps: tuple[int, ...]
+    #: Their number is divided by this, and after the last round it is 1.
+    divisor: int
+
 
 #: Without compression a fit is deterministic, unless random starts were asked for.
 FIXED_SEED = 9074
@@ -58,8 +67,7 @@ OVERHEAD = 3e5
 SWEEPS_PER_START, MOST_STARTS = 25, 16
 #: Together they hold at most so many bytes, and this fraction of `max_memory`.
 STARTS_BYTES, STARTS_FRACTION = 2**25, 1 / 8
-#: After each of these numbers of sweeps, only the best runs continue.
-SCREENING = (10, 30)
+SCREENING = Screening((10, 30), 4)
 #: The most runs that `rank_sweep` finishes and compares.
 COMPARED_STARTS = 3
 #: The number of starts under a structured constraint, and the least for the Poisson
@@ -104,8 +112,15 @@ SINGLE_COST = 1e6
 #: Missing entries are imputed only if every slice has the first fraction observed, and
 #: at most the second is missing in bands, blocks or fibres, where imputation is slow.
 IMPUTABLE, MOST_AUTOCORRELATED = 0.5, 0.05
-#: Above this many parameters per observed entry, the data is undersampled.
-UNDERSAMPLED = 0.1
+#: From this cost of an exact sweep on, the search runs on the imputed core.
+IMPUTED_COST = 1e6
+#: A mask is nearly shared if its mean along a mode holds this fraction of its energy.
+NEARLY_SHARED = 0.7
+#: The sweeps of the preliminary fit from which entries are imputed.
+IMPUTING_SWEEPS = 20
+#: They are imputed again, up to so many times, while their error is above this fraction
+#: of the squared error.
+MOST_IMPUTATIONS, IMPUTATION_NOISE = 5, 0.2
 #: Weights count as equal while their geometric mean is above this fraction of their
 #: arithmetic mean. Weights of 1 and 2 in equal numbers give 0.94.
 EVEN_WEIGHTS = 0.9

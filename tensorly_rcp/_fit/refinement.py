@@ -13,9 +13,8 @@ from .._progress import progress
 from .._solvers import stopping
 from .._solvers.debiasing import debiased
 from .._solvers.loop import Run, Stop
-from . import policy
+from . import imputation, policy
 from .solver import LeastSquaresSolver, callback_monitor, with_progress
-from .starts import given_start
 from .strategies.base import Strategy
 
 
@@ -28,6 +27,8 @@ def reserved_iterations(strategy: Strategy) -> int:
 
 def refine(solver: LeastSquaresSolver, run: Run) -> Run:
     """Lift a run to full-length factors, and continue it on the full tensor."""
+    limit = solver.options.n_iter_max - reserved_iterations(solver.strategy)
+    solver, run = imputation.after_search(solver, run, limit)
     strategy, options = solver.strategy, solver.options
     refiner = strategy.refiner()
     run = _lifted(strategy, run)
@@ -36,7 +37,7 @@ def refine(solver: LeastSquaresSolver, run: Run) -> Run:
     if limit == 0:
         return _finished(strategy, run)
     stop = _stop(solver, refiner.cost, limit)
-    converged = strategy.exact and stopping.factors_still(run)
+    converged = _nearly_exact(strategy) and stopping.factors_still(run)
     more = Run(run.best, strength=run.strength, from_converged_core=converged)
     with progress(options.verbose, "refine") as tick:
         monitor = with_progress(tick, callback_monitor(options, strategy.data))
@@ -67,13 +68,18 @@ def debias_weights(strategy: Strategy, run: Run) -> Run:
     return replace(run, best=debiased(sweep, run.best))
 
 
+def _nearly_exact(strategy: Strategy) -> bool:
+    """Whether the search's minimum differs from the data's only by compression."""
+    return strategy.exact or strategy.imputation is not None
+
+
 def _lifted(strategy: Strategy, run: Run) -> Run:
     """The run with full-length factors and their error on the data."""
     best = strategy.sweep.precisely(run.best) if strategy.exact else run.best
     best = best._replace(factors=strategy.lift(best.factors))
     if not strategy.exact or best.error == math.inf:
         best = strategy.on_data.measure(best.factors)
-    given = given_start(strategy)
+    given = strategy.given_start()
     if given and run.errors and strategy.options.method.revisits:
         # A good start can be better than any model within the span of the bases.
         start = strategy.on_data.measure(given)
@@ -104,7 +110,7 @@ def _stop(solver: LeastSquaresSolver, cost: float, limit: int) -> Stop:
     if options.n_refine is not None or tol_applies:
         return solver.stop
     rate, expensive = policy.least_gain(cost), cost >= EXPENSIVE
-    stop = stopping.on_diminishing_return(rate, strategy.exact, expensive)
+    stop = stopping.on_diminishing_return(rate, _nearly_exact(strategy), expensive)
     budget = policy.sweep_budget(cost, strategy.data.shape, options.rank)
     return stopping.then_still(stop, min(budget, limit / 2))
 
@@ -116,7 +122,7 @@ def _finished(strategy: Strategy, run: Run) -> Run:
 
 def _no_worse_than_start(strategy: Strategy, run: Run) -> Run:
     """Keep the caller's start if it beats the ridge's fit and is not degenerate."""
-    given = given_start(strategy)
+    given = strategy.given_start()
     if given is None or not run.strength or run.stop_reason == "callback":
         return run
     start = strategy.on_data.measure(given)

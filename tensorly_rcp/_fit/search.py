@@ -19,7 +19,7 @@ from .._linalg import Factors
 from .._solvers.constraints import Constraints, penalized, signs_only
 from .._solvers.constraints.feasibility import feasible
 from .._solvers.loop import Iterate, Run
-from . import policy
+from . import imputation, policy
 from .assembly import interrupts
 from .host import adopt_run, on_host_if_small
 from .multistart import multistart
@@ -27,7 +27,8 @@ from .refinement import reserved_iterations
 from .regularization import adapt_ridge
 from .restart import examine_residual, restarted, revived
 from .solver import LeastSquaresSolver, callback_monitor
-from .starts import given_start
+from .starts import starts
+from .strategies.base import Strategy
 
 
 class SearchResult(NamedTuple):
@@ -38,8 +39,9 @@ class SearchResult(NamedTuple):
     n_starts: int
 
 
-def search(solver: LeastSquaresSolver, rng: np.random.Generator) -> SearchResult:
-    strategy, options = solver.strategy, solver.options
+def search(strategy: Strategy, rng: np.random.Generator) -> SearchResult:
+    strategy, options = imputation.before_search(strategy, rng), strategy.options
+    solver = LeastSquaresSolver(strategy)
     limit = options.n_iter_max - reserved_iterations(strategy)
     if options.callback is not None and not options.searches:
         run = _solve_with_callback(solver, next(_starts(solver, rng)), limit)
@@ -57,15 +59,15 @@ def search(solver: LeastSquaresSolver, rng: np.random.Generator) -> SearchResult
 def _search(
     solver: LeastSquaresSolver, rng: np.random.Generator, limit: int
 ) -> SearchResult:
-    options, starts = solver.options, _starts(solver, rng)
+    options, untried = solver.options, _starts(solver, rng)
     if not options.searches:
-        run = solver.solve(next(starts), limit * bool(options.free_modes))
+        run = solver.solve(next(untried), limit * bool(options.free_modes))
         return SearchResult(solver, [revived(solver, run, limit)], 1)
-    fresh = (Run(Iterate(start), start) for start in starts)
+    fresh = (Run(Iterate(start), start) for start in untried)
     first = next(fresh)
     count = _count_starts(solver, first, limit)
-    runs = [first, *itertools.islice(fresh, count - 1)]
-    runs = multistart(solver, runs, limit, options.finalists)
+    tried = [first, *itertools.islice(fresh, count - 1)]
+    runs = multistart(solver, tried, limit, options.finalists)
     runs = [revived(solver, run, limit) for run in runs]
     if options.start and not options.n_starts:
         # The run from the caller's start is kept unless another is clearly better.
@@ -73,11 +75,12 @@ def _search(
         if solver.objective(runs[0]) >= to_beat:
             runs = solver.advance([first], limit)
     elif options.restarts:
-        screened = count > policy.FEW_STARTS
-        pairs = [restarted(solver, run, limit, screened) for run in runs]
+        many = count > policy.FEW_STARTS
+        pairs = [restarted(solver, run, limit, many) for run in runs]
         pairs.sort(key=lambda pair: solver.objective(pair[0]))
         runs = [run for run, _ in pairs]
-        solver, runs[0] = adapt_ridge(solver, *pairs[0], limit)
+        best, test = pairs[0]
+        solver, runs[0] = adapt_ridge(solver, best, test, limit)
     return SearchResult(solver, runs, count)
 
 
@@ -91,7 +94,7 @@ def _count_starts(solver: LeastSquaresSolver, first: Run, limit: int) -> int:
         # Each of these starts is a fit itself, and they cannot be computed together.
         count = policy.FEW_STARTS if options.fixed_modes or not options.start else 2
     if count > 1:
-        solver.advance([first], min(policy.SCREENING[0], limit))
+        solver.advance([first], min(policy.SCREENING.sweeps[0], limit))
         test = examine_residual(solver, first)
         # A structured start is a finished fit already, so it gets no allowance.
         only_noise = test.noise_ratio < (1 if options.structured else policy.LIKE_NOISE)
@@ -108,28 +111,29 @@ def _starts(solver: LeastSquaresSolver, rng: np.random.Generator) -> Iterator[Fa
     """
     strategy, options = solver.strategy, solver.options
     if not options.structured:
-        yield from strategy.starts(rng)
+        yield from starts(strategy, rng)
         return
     limit = min(options.n_iter_max, policy.PRELIMINARY_SWEEPS)
 
     def solver_under(constraints: Constraints) -> LeastSquaresSolver:
-        own = replace(options, constraints=constraints, tol=None, verbose=False)
-        own = replace(own, n_iter_max=limit)
-        return LeastSquaresSolver(replace(strategy, options=own))
+        return LeastSquaresSolver(
+            strategy.with_options(
+                constraints=constraints, tol=None, verbose=False, n_iter_max=limit
+            )
+        )
 
     def constrained(solver: LeastSquaresSolver, run: Run) -> Factors:
         factors = solver.strategy.lift(run.best.factors)
         return feasible(factors, options.constraints, options.fixed_modes)
 
-    if given := given_start(strategy):
+    if given := strategy.given_start():
         yield given
     relaxed = solver_under(signs_only(options.constraints))
     for run in _search(relaxed, rng, limit).runs:
         yield constrained(relaxed, run)
     # Where that fit is not unique, as for a matrix, a penalty selects a sparse one.
     relaxed = solver_under(penalized(options.constraints))
-    random = replace(relaxed.strategy, options=replace(relaxed.options, init="random"))
-    for start in itertools.islice(random.starts(rng), bool(given), None):
+    for start in relaxed.strategy.with_options(init="random").starts(rng):
         yield constrained(relaxed, relaxed.solve(start, limit))
 
 

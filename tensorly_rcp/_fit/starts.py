@@ -1,83 +1,72 @@
-"""Starts (initial factors), and the components of a residual, computed on a core."""
+"""The starts of a search, with the preliminary fits that incomplete data needs.
+
+The algebraic starts need a complete tensor, and an estimate of one is only as good as
+the model that imputes it.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._backend import compiled
-from .._linalg import Factors, balance
-from .._operands.dense.compressed import Bases, Compressed, lift, lower
-from .._operands.dense.tensor import Dense
-from .._solvers import algebraic, components
-from .._solvers.constraints.feasibility import feasible
-from .._solvers.sweep import Sweep
+from .._linalg import Factors, constant
+from .._operands.dense.compressed import lift
+from .._solvers import components, deflation
+from .._solvers.constraints import signs_only
 from . import policy
-from .assembly import to_factors
+from .host import adopt_factors, on_host_if_small
+from .restart import ridge_sweeps
+from .solver import LeastSquaresSolver
 from .strategies.base import Strategy
+from .strategies.on_core import rescaled_start
 
 
-def given_start(strategy: Strategy) -> Factors | None:
-    """The caller's `init` as feasible full-length factors, if it is a model."""
+def starts(strategy: Strategy, rng: np.random.Generator) -> Iterator[Factors]:
+    """Yield starts without end, the caller's first and then the most promising."""
     options = strategy.options
-    if options.start is None:
-        return None
-    factors = to_factors(options.start, options, strategy.data)
-    if options.l2_reg and options.free_modes:
-        # l2_reg would shrink a factor to zero if the other factors were small.
-        factors = balance(factors, options.free_modes)
-    return feasible(factors, options.constraints, options.fixed_modes)
-
-
-def starts_on_core(
-    strategy: Strategy, compressed: Compressed, sweep: Sweep, rng: np.random.Generator
-) -> Iterator[Factors]:
-    """Yield starts without end, in the coordinates of `sweep`, which is on the core.
-
-    The caller's start comes first, then those from a generalized eigenproblem (GEVD)
-    and from the singular vectors, as `init` allows, and then random ones.
-    """
-    options, given = strategy.options, given_start(strategy)
-    if given:
+    if given := strategy.given_start():
         yield given
-    names = [options.init] if options.init in ("svd", "gevd") else []
-    if options.init == "auto":
-        names = list(options.method.starts)
-        if not options.plan.modes and options.n_starts is None:
-            rng = np.random.default_rng(policy.FIXED_SEED)
-    assert isinstance(sweep.operand, Compressed)
-    bases, energy = sweep.operand.bases, compressed.core.energy
-    # Under constraints, surplus components that duplicate one converge very slowly.
-    # So if the core's numerical rank is below the rank, the first start has no more.
-    constrained = options.init == "auto" and any(options.constraints)
-    if constrained and (
-        reduced := algebraic.numerical_rank_start(compressed.core, options.rank)
-    ):
-        yield rescaled_start(strategy, lift(reduced, bases), energy)
-    for name, start in algebraic.named_starts(compressed, options.rank, names, rng):
-        factors = rescaled_start(strategy, lift(start, bases), energy)
-        yield (
-            factors if name == "gevd" else options.method.prepare_start(sweep, factors)
-        )
+    if strategy.starts_from_estimate and options.init == "auto" and options.n_iter_max:
+        yield from _from_estimate(strategy, rng)
+    yield from strategy.starts(rng)
 
 
-def rescaled_start(strategy: Strategy, start: Factors, energy: float) -> Factors:
-    """Make a start feasible, scale it to `energy`, and put in the fixed factors."""
-    factors = algebraic.balanced(feasible(start, strategy.options.constraints), energy)
-    given, fixed = given_start(strategy), strategy.options.fixed_modes
-    return [given[m] if given and m in fixed else f for m, f in enumerate(factors)]
+def preliminary_fit(
+    strategy: Strategy, limit: int, rng: np.random.Generator
+) -> Factors:
+    """Full-length factors after at most `limit` sweeps, with sign constraints only."""
+    constraints = signs_only(strategy.options.constraints)
+    strategy = strategy.with_options(tol=None, n_starts=1, constraints=constraints)
+    with on_host_if_small(strategy) as local:
+        run = LeastSquaresSolver(local).solve(next(starts(local, rng)), limit)
+    return strategy.lift(adopt_factors(run.best.factors, strategy.data.like))
 
 
-def components_on_core(
-    core: Dense, bases: Bases, solution: Factors, count: int
-) -> tuple[Factors, np.ndarray]:
-    """The strongest rank-one components of the core's residual, and their energies.
+def _from_estimate(strategy: Strategy, rng: np.random.Generator) -> Iterator[Factors]:
+    if unweighted := strategy.without_weights():
+        # Weights discount noise, but can also obscure structure.
+        yield preliminary_fit(unweighted, policy.PRELIMINARY_SWEEPS, rng)
+    # The estimate from a rank-one fit is far better than that from the mean.
+    rank_one = _rank_one_fit(strategy)
+    complete = strategy.on_estimate(rank_one)
+    yield preliminary_fit(complete, policy.RESTART_SWEEPS, rng)
+    yield _split(strategy, rank_one, rng)
+    random = complete.with_options(init="random")
+    yield from map(random.lift, random.starts(rng))
 
-    `bases` map the core's coordinates to those of `solution` and of the result.
+
+def _split(strategy: Strategy, rank_one: Factors, rng: np.random.Generator) -> Factors:
+    """Random parts of one component, for data whose components are much alike.
+
+    With few entries observed, an estimate does not show how they differ.
     """
-    found, energy = components.strongest(_residual(core, solution, bases), count)
-    return lift(found, bases), energy
+    data, rank = strategy.sweep.operand, strategy.options.rank
+    parts = [f * constant(rng.random((rank, f.shape[1])), f) for f in rank_one]
+    return rescaled_start(strategy, parts, data.energy / data.mean_weight)
 
 
-@compiled()
-def _residual(core: Dense, solution: Factors, bases: Bases) -> Dense:
-    return Dense(core.array - core.model(lower(solution, bases)), core.axes)
+def _rank_one_fit(strategy: Strategy) -> Factors:
+    """Fit one component to the observed entries, from a first estimate's strongest."""
+    assert strategy.mask_stats
+    estimate = strategy.on_estimate(strategy.mask_stats.mean).compression.approximation
+    start = lift(components.strongest(estimate.core, 1)[0], estimate.bases)
+    return ridge_sweeps(LeastSquaresSolver(strategy), start, deflation.START_SWEEPS)

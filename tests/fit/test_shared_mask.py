@@ -31,11 +31,12 @@ def test_one_entry_decides_whether_a_mask_is_shared(mode, place, spoilt, in_bloc
     tensor = dask.array.from_array(TENSOR, (12, 1, 18)) if in_blocks else TENSOR
     source = open_source(tensor, mask)
     plan = make_plan(source, RANK, "auto", "auto", "gaussian", None)
-    mask_slices = mask_statistics(
-        source.load(needs(source, plan, RANK)), shared=[0, 1, 2]
-    ).mask_slices
-    assert list(mask_slices) == ([] if spoilt else [mode])
-    assert spoilt or np.array_equal(mask_slices[mode], land(mode))
+    data = source.load(needs(source, plan, RANK))
+    constant = mask_statistics(data, along=[0, 1, 2]).mean_masks
+    assert [m for m in constant if constant[m].share == 1] == ([] if spoilt else [mode])
+    means = mask_statistics(data, along=[0, 1, 2], varying=True).mean_masks
+    assert [m for m in means if means[m].share == 1] == ([] if spoilt else [mode])
+    np.testing.assert_allclose(means[mode].weights, mask.mean(mode, keepdims=True))
 
 
 @pytest.mark.parametrize(
@@ -115,7 +116,8 @@ def test_the_error_of_a_model_outside_the_basis_is_summed_in_full():
     tensor, mask = planted()[0], land(0)
     source = open_source(tensor, mask)
     options = check_options(source, RANK, read_keywords([], random_state=0))
-    strategy = choose_strategy(source.load(needs(source, options.plan, RANK)), options)
+    data = source.load(needs(source, options.plan, RANK))
+    strategy = choose_strategy(data, options).compress()
     other = planted(seed=1)[1]
     assert strategy.small.bases[0] is not None
     measured = strategy.sweep.measure([factor.T for factor in other[1]])

@@ -14,7 +14,6 @@ Multiple starts, restarts, the ridge and the refinement on X are additions to th
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 from ..._backend import Array
 from ..._input.source import Source
@@ -22,15 +21,13 @@ from ..._linalg import Factors
 from ..._operands.base import Operand
 from ..._operands.blocks import Blocked
 from ..._progress import Stopwatch
-from ..._solvers.loop import Iterate
-from ..._solvers.prior import VariationalSweep
+from ..._solvers.loop import Iterate, Run
 from ..assembly import to_cp
 from ..denoising import denoised
 from ..options import Options
 from ..output import Outcome, measured_error, rounding_matters, with_report
 from ..refinement import refine
-from ..search import search
-from ..solver import LeastSquaresSolver
+from ..search import SearchResult, search
 from ..strategies.base import Strategy
 from ..strategies.choice import choose_strategy
 from .base import Fitted, Loss, Score, Scoring
@@ -44,16 +41,20 @@ class Squared(Loss):
         self, data: Blocked, options: Options, ranks: Sequence[int], clock: Stopwatch
     ) -> Iterator[Fitted]:
         """Fit each rank on one compression."""
-        shared = choose_strategy(data, options)
+        shared = choose_strategy(data, options).compress()
         clock.lap("compress")
         for rank in ranks:
-            strategy = replace(shared, options=replace(options, rank=rank))
             timer = Stopwatch()
-            outcome = least_squares(strategy, timer)
+            found = search(shared.with_options(rank=rank), options.rng)
+            timer.lap("solve")
+            run = refine(found.solver, found.runs[0])
+            outcome = _outcome(found, run)
+            timer.lap("refine")
             cp = to_cp(outcome.factors, options, data)
             if rounding_matters(cp, outcome.error, options, data):
                 outcome = outcome._replace(error=measured_error(cp, options, data))
             model = with_report(cp, outcome, clock.seconds | timer.seconds)
+            strategy = found.solver.strategy
             yield Fitted(model, outcome.solutions, data, strategy, outcome.noise)
 
     def scores(self, problem: Scoring) -> Array:
@@ -76,14 +77,20 @@ class Squared(Loss):
 
 
 def least_squares(strategy: Strategy, clock: Stopwatch) -> Outcome:
-    """Search for the best solution, and refine it."""
-    data, options, core = strategy.data, strategy.options, strategy.core
-    solver, runs, n_starts = search(LeastSquaresSolver(strategy), options.rng)
+    """The same three steps for one rank, as a part of another loss."""
+    found = search(strategy.compress(), strategy.options.rng)
     clock.lap("solve")
-    run = refine(solver, runs[0])
+    outcome = _outcome(found, refine(found.solver, found.runs[0]))
+    clock.lap("refine")
+    return outcome
+
+
+def _outcome(found: SearchResult, run: Run) -> Outcome:
+    """Denoise a refined run if that was asked for, and describe it."""
+    (solver, runs, n_starts), strategy = found, found.solver.strategy
+    data, options, core = strategy.data, strategy.options, strategy.core
     if options.denoise and not data.has_missing:
         run = denoised(solver, run)
-    clock.lap("refine")
     return Outcome.of(
         run,
         runs,
@@ -98,10 +105,10 @@ def least_squares(strategy: Strategy, clock: Stopwatch) -> Outcome:
 
 def _noise(strategy: Strategy, model: Iterate) -> float:
     """The standard deviation of the noise, if the fit was under a learned prior."""
-    sweep, data = strategy.on_data, strategy.data
-    if not (isinstance(sweep, VariationalSweep) or strategy.options.denoise):
+    data = strategy.data
+    count = strategy.noise_count or data.size * strategy.options.denoise
+    if not count:
         return 0.0
-    count = sweep.count if isinstance(sweep, VariationalSweep) else data.size
     variance = (
         model.posterior.noise
         if model.posterior

@@ -9,19 +9,23 @@ to *lift* it is to return to full length, Aₙ = QₙÃₙ.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from ..._linalg import Factors
+from ..._compress import Compression
+from ..._linalg import Factors, balance
 from ..._operands.base import Operand
 from ..._operands.dense.compressed import Compressed
+from ..._operands.observed.mask_stats import MaskStatistics
+from ..._solvers.constraints.feasibility import feasible
 from ..._solvers.loop import Iterate
 from ..._solvers.mixed_precision import fits_single
 from ..._solvers.sweep import Rules, Sweep
 from .. import policy
+from ..assembly import to_factors
 from ..options import Options
 
 
@@ -37,6 +41,13 @@ class Refiner(NamedTuple):
     first: Sweep | None = None
 
 
+class Imputation(NamedTuple):
+    #: The full-length model that the missing entries were taken from.
+    model: Factors
+    #: This multiple of its squared distance from a better model is noise in the tensor.
+    noise_gain: float
+
+
 @dataclass(frozen=True)
 class Strategy(ABC):
     """Factors pass in and out in its own coordinates; `lift` gives full-length ones.
@@ -46,10 +57,56 @@ class Strategy(ABC):
 
     data: Operand
     options: Options
+    #: None for complete data.
+    mask_stats: MaskStatistics | None = None
+    #: The result of `compress`, in the strategies that have a core.
+    compression: Compression = field(default=None, kw_only=True)  # type: ignore[assignment]
+
+    #: Whether its starts come from an estimate of the complete tensor, `on_estimate`.
+    starts_from_estimate: ClassVar[bool] = False
+
+    @abstractmethod
+    def compress(self) -> Self:
+        """The strategy with the compression that all ranks and starts share."""
 
     @abstractmethod
     def starts(self, rng: np.random.Generator) -> Iterator[Factors]:
-        """Yield starts without end, the most promising first."""
+        """Yield its own starts without end, the most promising first."""
+
+    def given_start(self) -> Factors | None:
+        """The caller's `init` as feasible full-length factors, if it is a model."""
+        options = self.options
+        if options.start is None:
+            return None
+        factors = to_factors(options.start, options, self.data)
+        if options.l2_reg and options.free_modes:
+            # l2_reg would shrink a factor to zero if the other factors were small.
+            factors = balance(factors, options.free_modes)
+        return feasible(factors, options.constraints, options.fixed_modes)
+
+    def with_options(self, **changes: Any) -> Self:
+        return replace(self, options=replace(self.options, **changes))
+
+    def on_estimate(self, model: Factors) -> "Strategy":
+        """The strategy for the complete tensor, as it is estimated from a model."""
+        return self
+
+    def without_weights(self) -> "Strategy | None":
+        """The strategy for the same entries unweighted, if their weights differ."""
+        return None
+
+    @property
+    def imputation(self) -> Imputation | None:
+        """How the tensor of `sweep` was imputed, if it was."""
+        return None
+
+    def imputed_from(self, model: Factors) -> Self:
+        """The strategy with its missing entries imputed again, from this model."""
+        return self
+
+    def without_imputation(self) -> "Strategy":
+        """The strategy whose search runs on the observed entries alone."""
+        return self
 
     @abstractmethod
     def missing_components(
@@ -84,6 +141,9 @@ class Strategy(ABC):
     def lift(self, factors: Factors) -> Factors:
         return factors
 
+    def lower(self, factors: Factors) -> Factors:
+        return factors
+
     def before_refinement(self, model: Iterate, skipped: bool) -> Iterate:
         """Correct a lifted model whose error under `sweep` is only nearly exact."""
         return model
@@ -106,6 +166,11 @@ class Strategy(ABC):
         """The cheapest complete tensor on which to compute the core consistency."""
         return self.data.imputed(factors)
 
+    @property
+    def noise_count(self) -> float | None:
+        """The number of observed entries, if the sweeps learn a prior from them."""
+        return None
+
     def strength(self, default: float) -> float:
         """The ridge's λ in the units of this strategy's errors."""
         return default
@@ -116,6 +181,15 @@ class Strategy(ABC):
         in_range = fits_single(operand.energy, operand.mean_weight**2)
         # A caller's own tol may need double precision.
         return operand.narrows and large and in_range and self.options.tol is None
+
+    @property
+    def compression_rng(self) -> np.random.Generator:
+        options = self.options
+        return (
+            options.rng
+            if options.plan.modes
+            else np.random.default_rng(policy.FIXED_SEED)
+        )
 
     def sweep_over(self, operand: Operand) -> Sweep:
         """A sweep with the caller's options, on the data or an approximation of it."""

@@ -7,39 +7,61 @@ from ..._compress.plan import sparse_memory_estimate
 from ..._input.loading.sparse import as_sparse
 from ..._operands.blocks import Blocked
 from ..._operands.observed.mask_stats import MaskStatistics, mask_statistics
+from ..._operands.observed.weighted import exact_cost
 from .. import policy
 from ..options import Options
 from .base import Strategy
 from .compressed import Direct, ThroughCore
 from .imputed import Imputed
 from .observed import Observed
-from .shared import SharedMask
+from .shared import NearlySharedMask, SharedMask
 from .sparse import OnNonzeros
 
 
 def choose_strategy(data: Blocked, options: Options) -> Strategy:
-    """Build the strategy, with the compression that all ranks and starts share."""
-    fixed = np.random.default_rng(policy.FIXED_SEED)
-    rng = options.rng if options.plan.modes else fixed
+    """The strategy for this data, which has not compressed anything yet."""
     if data.has_missing:
-        return _for_missing(data, options, rng)
+        return _for_missing(data, options)
     if data.is_sparse:
-        return OnNonzeros.of(data, options, rng)
+        return OnNonzeros(data, options)
     if data.streams and options.plan.as_is:
-        return Direct.of(data, options, rng)
-    return ThroughCore.of(data, options, rng)
+        return Direct(data, options)
+    return ThroughCore(data, options)
 
 
-def _for_missing(data: Blocked, options: Options, rng: np.random.Generator) -> Strategy:
+def _for_missing(data: Blocked, options: Options) -> Strategy:
     # The robust loss has already warned of any empty slices.
     checked = options.loss != "squared"
-    mask_stats = mask_statistics(data, checked, shared=modes_alone(data, options.plan))
-    if mask_stats.mask_slices:
-        return SharedMask.of(data, options, mask_stats, rng)
-    if Imputed.suits(data, options, mask_stats):
-        return Imputed.of_incomplete(data, options, mask_stats, rng)
-    data = _sparse_if_few(data, options, mask_stats)
-    return Observed.of(data, options, mask_stats, rng)
+    modes = modes_alone(data, options.plan)
+    stats = mask_statistics(data, checked, modes)
+    if (mode := _shared_mode(data, stats, 1.0)) is not None:
+        return SharedMask(data, options, stats, mode=mode)
+    if _imputing_pays(data, options):
+        if stats.autocorrelated <= policy.MOST_AUTOCORRELATED:
+            if stats.least_coverage >= policy.IMPUTABLE:
+                return Imputed(data, options, stats)
+        elif not data.streams:
+            stats = mask_statistics(data, True, modes, varying=True)
+            if (mode := _shared_mode(data, stats, policy.NEARLY_SHARED)) is not None:
+                return NearlySharedMask(data, options, stats, mode=mode)
+    return Observed(_sparse_if_few(data, options, stats), options, stats)
+
+
+def _shared_mode(data: Blocked, stats: MaskStatistics, least: float) -> int | None:
+    """The longest mode whose mean mask has this share, and leaves scattered gaps."""
+    modes = [
+        mode
+        for mode, mean in stats.mean_masks.items()
+        if mean.share >= least and mean.autocorrelated <= policy.MOST_AUTOCORRELATED
+    ]
+    return max(modes, key=data.shape.__getitem__, default=None)
+
+
+def _imputing_pays(data: Blocked, options: Options) -> bool:
+    """Whether exact sweeps are costly, and refinement is free to correct the fit."""
+    costly = exact_cost(data, options.rank) >= policy.IMPUTED_COST
+    compresses = bool(options.plan.modes) and not data.is_sparse
+    return costly and compresses and options.n_refine is None
 
 
 def _sparse_if_few(

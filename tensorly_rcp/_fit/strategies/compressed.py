@@ -16,29 +16,26 @@ from ..._compress.plan import plan_for_starts
 from ..._compress.trimming import trimmed
 from ..._linalg import Factors
 from ..._operands.base import Operand
-from ..._operands.dense.compressed import Bases, Compressed, lift
+from ..._operands.dense.compressed import Bases, Compressed, lift, lower
 from ..._solvers.sweep import Sweep
 from .. import policy
-from ..options import Options
-from ..starts import components_on_core, starts_on_core
 from .base import Refiner, Strategy
+from .on_core import components_on_core, starts_on_core
 
 
 @dataclass(frozen=True)
 class ThroughCore(Strategy):
     """A tensor in memory with no mode to compress is its own core."""
 
-    compression: Compression
-
-    @classmethod
-    def of(cls, data: Operand, options: Options, rng: np.random.Generator) -> Self:
-        compression = compress_operand(data, options.plan, rng)
+    def compress(self) -> Self:
+        options = self.options
+        compression = compress_operand(self.data, options.plan, self.compression_rng)
         # Truncating the core loses accuracy that only refinement recovers.
         refined = not compression.skip_refinement and options.n_refine != 0
         if options.plan.trims and refined:
             compressed = trimmed(compression.approximation, options.rank)
             compression = replace(compression, approximation=compressed)
-        return cls(data, options, compression)
+        return replace(self, compression=compression)
 
     def _bases(self, in_sweep: bool) -> Bases:
         """The bases that are applied within each sweep, or else those applied after.
@@ -78,6 +75,9 @@ class ThroughCore(Strategy):
     def lift(self, factors: Factors) -> Factors:
         return lift(factors, self._bases(in_sweep=False))
 
+    def lower(self, factors: Factors) -> Factors:
+        return lower(factors, self._bases(in_sweep=False))
+
     @property
     def exact(self) -> bool:
         return all(basis is None for basis in self._bases(in_sweep=True))
@@ -110,19 +110,17 @@ class ThroughCore(Strategy):
 class Direct(Strategy):
     """An out-of-core array fitted uncompressed. A core serves starts and restarts."""
 
-    compressed: Compressed
-
-    @classmethod
-    def of(cls, data: Operand, options: Options, rng: np.random.Generator) -> Self:
-        plan = plan_for_starts(data.shape, options.rank)
-        return cls(data, options, compress_operand(data, plan, rng).approximation)
+    def compress(self) -> Self:
+        plan = plan_for_starts(self.data.shape, self.options.rank)
+        compression = compress_operand(self.data, plan, self.compression_rng)
+        return replace(self, compression=Compression(compression.approximation))
 
     def starts(self, rng: np.random.Generator) -> Iterator[Factors]:
-        sweep = self.sweep_over(self.compressed)
-        return starts_on_core(self, self.compressed, sweep, rng)
+        compressed = self.compression.approximation
+        return starts_on_core(self, compressed, self.sweep_over(compressed), rng)
 
     def missing_components(
         self, solution: Factors, count: int
     ) -> tuple[Factors, np.ndarray]:
-        core, bases = self.compressed.core, self.compressed.bases
-        return components_on_core(core, bases, solution, count)
+        compressed = self.compression.approximation
+        return components_on_core(compressed.core, compressed.bases, solution, count)

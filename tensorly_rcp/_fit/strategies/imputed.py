@@ -5,52 +5,33 @@ show convergence. It only gives a nearby model. Refinement, which is weighted le
 squares on the observed entries, decides when the fit is done.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Self
-
-import numpy as np
 
 from ..._compress import Compression
 from ..._compress.sampled import compress_estimate
-from ..._operands.base import EXPENSIVE, Operand
-from ..._operands.blocks import Blocked
-from ..._operands.observed.mask_stats import MaskStatistics
-from ..._operands.observed.weighted import exact_cost
-from .. import policy
-from ..options import Options
+from ..._linalg import Factors
+from .base import Imputation
 from .compressed import ThroughCore
 from .observed import Incomplete
-from .preliminary import fit_estimate
 
 
 @dataclass(frozen=True)
 class Imputed(Incomplete, ThroughCore):
-    @staticmethod
-    def suits(data: Operand, options: Options, mask_stats: MaskStatistics) -> bool:
-        return (
-            exact_cost(data, options.rank) >= EXPENSIVE
-            and not data.is_sparse
-            and bool(options.plan.modes)
-            and options.n_refine is None
-            and mask_stats.least_coverage >= policy.IMPUTABLE
-            and mask_stats.autocorrelated <= policy.MOST_AUTOCORRELATED
-        )
+    #: The model that the missing entries were taken from.
+    model: Factors = field(default_factory=list)
 
-    @classmethod
-    def of_incomplete(
-        cls,
-        data: Blocked,
-        options: Options,
-        mask_stats: MaskStatistics,
-        rng: np.random.Generator,
-    ) -> Self:
-        """Impute with the mean, make a preliminary fit, and impute again from it."""
-        first = compress_estimate(data, mask_stats.mean, mask_stats, options.plan, rng)
-        model = fit_estimate(first, options, policy.PRELIMINARY_SWEEPS, rng)
-        second = compress_estimate(data, model, mask_stats, options.plan, rng)
-        return cls(
-            data, options, compression=Compression(second), mask_stats=mask_stats
-        )
+    def compress(self) -> Self:
+        return self.imputed_from(self.mask_stats.mean)
+
+    def imputed_from(self, model: Factors) -> Self:
+        plan, rng = self.options.plan, self.compression_rng
+        estimate = compress_estimate(self.data, model, self.mask_stats, plan, rng)
+        return replace(self, compression=Compression(estimate), model=model)
+
+    @property
+    def imputation(self) -> Imputation:
+        return Imputation(self.model, 1 / self.mask_stats.observed - 1)
 
     @property
     def exact(self) -> bool:

@@ -4,14 +4,14 @@ Starts and restarts need a complete tensor. They use an *estimate* of it: a mode
 its observed residual divided by the mean weight (inverse-probability weighting).
 """
 
-import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from ..._compress import Compression
 from ..._compress.plan import Plan, plan_for_core, plan_for_starts
 from ..._compress.sampled import compress_estimate
 from ..._linalg import Factors, constant
@@ -25,10 +25,8 @@ from ..._solvers.loop import Iterate
 from ..._solvers.prior import VariationalSweep
 from ..._solvers.sweep import Sweep
 from .. import policy
-from ..options import Options
-from ..starts import rescaled_start, starts_on_core
 from .base import Strategy
-from .preliminary import fit_estimate, fit_first_start, fit_rank_one, pruned_starts
+from .compressed import ThroughCore
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Incomplete(Strategy):
     """The base of the strategies for incomplete data."""
 
     data: Blocked
-    mask_stats: MaskStatistics
+    mask_stats: MaskStatistics = field()
 
     @cached_property
     def on_data(self) -> Sweep:
@@ -47,16 +45,27 @@ class Incomplete(Strategy):
     def observations(self) -> float:
         return self.mask_stats.observed * self.data.size
 
-    def weighted_sweep(self, operand: Operand) -> Sweep:
-        """A sweep on observed entries, under a learned prior if `stabilize` is on."""
+    @property
+    def noise_count(self) -> float | None:
+        count = self.mask_stats.present * self.data.size
+        return count if self.options.stabilize else None
+
+    def without_imputation(self) -> Strategy:
+        return Observed(self.data, self.options, self.mask_stats).compress()
+
+    def weighted_sweep(self, operand: Operand, count: float | None = None) -> Sweep:
+        """A sweep on observed entries, under a learned prior if `stabilize` is on.
+
+        `count` is their number, if it is not the data's.
+        """
         mixed = self.mixes(operand)
         operand = operand if mixed else operand.narrowed(False)
         plain = replace(self.sweep_over(operand), mixed=mixed)
-        if not self.options.stabilize:
+        if not self.noise_count:
             return plain
-        like, count = operand.like.real, self.mask_stats.present * self.data.size
+        like, count = operand.like.real, count or self.noise_count
         present = {m: constant(on, like) for m, on in self.mask_stats.slices.items()}
-        shared = {field.name: getattr(plain, field.name) for field in fields(plain)}
+        shared = {own.name: getattr(plain, own.name) for own in fields(plain)}
         return VariationalSweep(**shared, count=count, present=present)
 
     def sweep_over(self, operand: Operand) -> Sweep:
@@ -85,74 +94,31 @@ class Incomplete(Strategy):
 class Observed(Incomplete):
     """Every sweep is on the observed entries. Estimates serve starts and restarts."""
 
-    #: The compressed estimate whose model is the mean.
-    first: Compressed
-    seed: int
+    #: Every estimate is compressed with the same random numbers.
+    seed: int = 0
 
-    @classmethod
-    def of(
-        cls,
-        data: Blocked,
-        options: Options,
-        mask_stats: MaskStatistics,
-        rng: np.random.Generator,
-    ) -> Self:
-        plan = plan_for_core(data, options.plan, options.rank)
-        first = compress_estimate(data, mask_stats.mean, mask_stats, plan, rng)
-        return cls(data, options, mask_stats, first, int(rng.integers(2**31)))
+    starts_from_estimate = True
+
+    def compress(self) -> Self:
+        """Only the estimates are compressed, each when it is needed."""
+        return replace(self, seed=int(self.compression_rng.integers(2**31)))
 
     def starts(self, rng: np.random.Generator) -> Iterator[Factors]:
-        options, sweep = self.options, self.sweep_over(self.first)
-        if options.init != "auto" or not options.n_iter_max:
-            return starts_on_core(self, self.first, sweep, rng)
-        # Surplus components help to avoid the many local minima of undersampled data.
-        rank = options.rank + policy.EXTRA_COMPONENTS * self._is_undersampled
-        wide = replace(self, options=replace(options, rank=rank, init="random"))
-        random = starts_on_core(wide, self.first, sweep, rng)
-        usual: Iterator = itertools.chain([self._from_estimate(rank, rng)], random)
-        # These are for data whose structure the estimate may not reveal.
-        special = [] if self._has_equal_weights else [self._without_weights]
-        if self._is_undersampled:
-            usual = pruned_starts(self, usual)
-            special.append(self._positive)
-        leading = itertools.islice(usual, int(self._has_equal_weights))
-        return itertools.chain(leading, (start(rng) for start in special), usual)
+        complete = self.on_estimate(self.mask_stats.mean)
+        yield from map(complete.lift, complete.starts(rng))
 
-    @property
-    def _is_undersampled(self) -> bool:
-        """Whether an estimate of the complete tensor is too poor as the only start."""
-        observed = self.mask_stats.observed
-        parameters = self.options.rank * sum(self.data.shape)
-        too_few = parameters > policy.UNDERSAMPLED * observed * self.data.size
-        clustered = self.mask_stats.autocorrelated > policy.MOST_AUTOCORRELATED
-        return bool((too_few or clustered) and observed < policy.IMPUTABLE)
+    def on_estimate(self, model: Factors) -> Strategy:
+        options = replace(self.options, l2_reg=0.0)
+        plan = plan_for_core(self.data, options.plan, options.rank)
+        estimate = Compression(self.estimate(model, plan))
+        return ThroughCore(self.data, options, compression=estimate)
 
-    @property
-    def _has_equal_weights(self) -> bool:
-        """Whether the observed entries all have much the same weight."""
+    def without_weights(self) -> Strategy | None:
         stats = self.mask_stats
-        return stats.typical * stats.present > policy.EVEN_WEIGHTS * stats.mean_weight
-
-    def _without_weights(self, rng: np.random.Generator) -> Factors:
-        """An unweighted fit. Weights discount noise, but can also obscure structure."""
-        data = self.data.binarized()
-        options = replace(self.options, tol=None, l2_reg=0.0)
-        mask_stats = mask_statistics(data, checked=True)
-        strategy = Observed.of(data, options, mask_stats, self._rng())
-        return fit_first_start(strategy, policy.PRELIMINARY_SWEEPS, rng)
-
-    def _positive(self, rng: np.random.Generator) -> Factors:
-        """Random positive factors, since much data is close to such a model."""
-        data, rank = self.data, self.options.rank
-        draws = [constant(rng.random((rank, n)), data.like) for n in data.shape]
-        return rescaled_start(self, draws, data.energy / self.mask_stats.mean_weight)
-
-    def _from_estimate(self, rank: int, rng: np.random.Generator) -> Factors:
-        """A fit of the estimate from a rank-one model, which far beats the mean's."""
-        plan = plan_for_core(self.data, self.options.plan, self.options.rank)
-        estimate = self.estimate(fit_rank_one(self, self.first), plan)
-        options = replace(self.options, rank=rank)
-        return fit_estimate(estimate, options, policy.RESTART_SWEEPS, rng)
+        if stats.typical * stats.present > policy.EVEN_WEIGHTS * stats.mean_weight:
+            return None
+        data, options = self.data.binarized(), replace(self.options, l2_reg=0.0)
+        return Observed(data, options, mask_statistics(data, checked=True), self.seed)
 
     def missing_components(
         self, solution: Factors, count: int
@@ -183,7 +149,3 @@ class Observed(Incomplete):
 
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
-
-    @property
-    def core(self) -> Compressed:
-        return self.first

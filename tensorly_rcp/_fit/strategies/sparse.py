@@ -15,7 +15,6 @@ from ..._backend import compiled, to_host
 from ..._compress.plan import plan_for_ranges
 from ..._compress.sparse import projection, ranges
 from ..._linalg import Factors, constant
-from ..._operands.base import Operand
 from ..._operands.blocks import Blocked
 from ..._operands.dense.compressed import Bases, lift, lower
 from ..._operands.entrywise import largest_entries
@@ -23,19 +22,18 @@ from ..._operands.residual import Residual
 from ..._solvers import algebraic, als, deflation, stopping
 from ..._solvers.loop import Iterate, Run, iterate
 from ..._solvers.sweep import Rules, Sweep
-from ..options import Options
-from ..starts import given_start, rescaled_start, starts_on_core
 from .base import Strategy
+from .on_core import rescaled_start, starts_on_core
 
 
 @dataclass(frozen=True)
 class OnNonzeros(Strategy):
     #: The leading left singular vectors of some unfoldings, approximately.
-    bases: Bases
-    seed: int
+    bases: Bases = ()
+    seed: int = 0
 
-    @classmethod
-    def of(cls, data: Operand, options: Options, rng: np.random.Generator) -> Self:
+    def compress(self) -> Self:
+        data, options, rng = self.data, self.options, self.compression_rng
         plan = plan_for_ranges(data.shape, options.plan)
         if options.init not in ("svd", "gevd"):
             # The first sweep finds the other modes' vectors from those of a late one.
@@ -45,17 +43,16 @@ class OnNonzeros(Strategy):
             )
             sizes = (n if m == last else None for m, n in enumerate(plan.sizes))
             plan = replace(plan, sizes=tuple(sizes))
-        return cls(data, options, ranges(data, plan, rng), int(rng.integers(2**31)))
+        bases = ranges(data, plan, rng)
+        return replace(self, bases=bases, seed=int(rng.integers(2**31)))
 
     def starts(self, rng: np.random.Generator) -> Iterator[Factors]:
-        options, given = self.options, given_start(self)
+        options = self.options
         if options.init == "gevd":
             compressed = projection(self.data, self.bases)
             sweep = self.sweep_over(compressed)
             yield from starts_on_core(self, compressed, sweep, rng)
-        if given:
-            yield given
-        elif options.init != "random":
+        if options.init not in ("random", "given"):
             yield self._rescaled_start(self._leading(options.rank, rng))
             yield self._largest(rng)
         while True:

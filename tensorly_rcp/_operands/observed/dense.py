@@ -71,11 +71,11 @@ class Masked(MaskedBlock, Explicit):
 
     def imputed(self, factors: Factors, blend: Blend | None = None) -> Dense:
         return self.values.from_blocks(
-            lambda at: self.block(at)._imputed(restrict(factors, at), blend)
+            lambda at: self.block(at).imputed_entries(restrict(factors, at), blend)
         )
 
     @compiled(elementwise=True)
-    def _imputed(self, factors: Factors, blend: Blend | None) -> Array:
+    def imputed_entries(self, factors: Factors, blend: Blend | None) -> Array:
         model, weights = self.values.model(factors), self.weights.array
         if blend is None:
             return model * (weights == 0) + self.values.array

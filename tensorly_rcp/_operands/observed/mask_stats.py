@@ -9,16 +9,26 @@ import numpy as np
 import tensorly as tl
 
 from ..._backend import Array, cast, contiguous, dtype_name, squared_norm
-from ..._linalg import Factors, constant
+from ..._linalg import Factors, constant, double
 from ..._warnings import EmptySliceWarning, warn
-from ..blocks import Blocked, Partials, Window, restrict
+from ..blocks import Blocked, Partials, Window
 from ..dense.tensor import Dense
 from ..sparse.tensor import Sparse
 from .base import MaskedBlock
 
-# Slices of the mask count as equal if their inner products with a random rank-one
-# tensor agree to this fraction of the mask's norm.
-_EQUAL_SLICES = 1e-12
+# A share this close to 1 is 1 but for rounding.
+_ROUNDING = 1e-12
+
+
+class MeanMask(NamedTuple):
+    """The mean of the weights along one mode."""
+
+    #: It has a length of 1 in that mode.
+    weights: np.ndarray
+    #: The fraction of the weights' energy that it holds; 1 only if they are constant.
+    share: float
+    #: As in `MaskStatistics`, for what it leaves of the weights.
+    autocorrelated: float
 
 
 class MaskStatistics(NamedTuple):
@@ -40,24 +50,26 @@ class MaskStatistics(NamedTuple):
     plain_energy: float
     #: For each mode with empty slices, whether each slice has any weight.
     slices: dict[int, np.ndarray]
-    #: One slice of the weights, for each tested mode along which they are constant.
-    mask_slices: dict[int, np.ndarray]
+    #: For each mode that was asked for, the mean of the weights along it.
+    mean_masks: dict[int, MeanMask]
 
 
 def mask_statistics(
-    data: Blocked, checked: bool = False, shared: Sequence[int] = ()
+    data: Blocked,
+    checked: bool = False,
+    along: Sequence[int] = (),
+    varying: bool = False,
 ) -> MaskStatistics:
     """Compute the statistics in one pass. Warn of empty slices, unless `checked`.
 
-    `shared` lists the modes in which to test whether the weights are constant.
+    `along` lists the modes along which to average the weights. Unless `varying` is set,
+    that is done only where they are constant, which spares copies from a device.
     """
-    rng, order = np.random.default_rng(0), len(data.shape)
-    probes = [np.stack([np.ones(n), rng.standard_normal(n)]) for n in data.shape]
-    kernel = partial(_mask_sums, probes, shared)
+    order, kernel = len(data.shape), partial(_mask_sums, along, varying)
     (count, logs, plain), total, squares, differences, *rest = data.sum_blocks(
         kernel, "count"
     )
-    sums = [part[0] for part in rest[:order]]
+    sums = rest[:order]
     if not checked:
         check_observed(dict(enumerate(sums)))
     first, *others = [np.ones((1, length)) for length in data.shape]
@@ -65,27 +77,45 @@ def mask_statistics(
     mean = [constant(row, data.like) for row in (first * total / weight, *others)]
     observed = weight / float(squares) * weight / data.size
     mean_weight = weight / data.size
-    # The mean squared difference of independent neighbours is twice the variance.
     variance = float(squares) / data.size - mean_weight**2
-    least = min((change / count for change, count in differences if count), default=0.0)
-    autocorrelation = 1 - least / (2 * variance) if variance > 0 else 0.0
-    mask_slices = {
-        mode: mask_slice
-        for mode, mask_slice in zip(shared, rest[order:])
-        if np.ptp(rest[mode][1]) <= _EQUAL_SLICES * squares**0.5
-        and not differences[mode, 0]
+    mean_masks = {
+        mode: _mean_mask(part, mode, data.shape[mode], float(squares), differences)
+        for mode, part in zip(along, rest[order:])
+        if varying or not differences[mode, 0]
     }
     return MaskStatistics(
         mean=mean,
         mean_weight=mean_weight,
         observed=observed,
         least_coverage=observed * min(float(s.min() / s.mean()) for s in sums),
-        autocorrelated=(1 - observed) * autocorrelation,
+        autocorrelated=(1 - observed) * _autocorrelation(differences, variance),
         present=float(count) / data.size,
         typical=math.exp(logs / count),
         plain_energy=float(plain),
         slices={mode: part > 0 for mode, part in enumerate(sums) if not part.all()},
-        mask_slices=mask_slices,
+        mean_masks=mean_masks,
+    )
+
+
+def _autocorrelation(differences: np.ndarray, variance: float) -> float:
+    """The largest at lag 1 in any mode, from each one's `_neighbour_differences`."""
+    # The mean squared difference of independent neighbours is twice the variance.
+    least = min((change / count for change, count in differences if count), default=0.0)
+    return 1 - least / (2 * variance) if variance > 0 else 0.0
+
+
+def _mean_mask(
+    sums: np.ndarray, mode: int, length: int, energy: float, differences: np.ndarray
+) -> MeanMask:
+    mean, share = sums / length, float(np.vdot(sums, sums) / length / energy)
+    if share > 1 - _ROUNDING and not differences[mode, 0]:
+        return MeanMask(mean, 1.0, 0.0)
+    rest = max(1 - share, _ROUNDING)
+    # The mean is orthogonal to the rest, and so are their differences.
+    own = [[length * (np.diff(mean, axis=m) ** 2).sum(), 0] for m in range(mean.ndim)]
+    variance = rest * energy / (length * mean.size)
+    return MeanMask(
+        mean, 1 - rest, rest * _autocorrelation(differences - own, variance)
     )
 
 
@@ -117,39 +147,47 @@ def slice_counts(
 
 
 def _mask_sums(
-    probes: list[np.ndarray],
-    shared: Sequence[int],
-    block: MaskedBlock,
-    window: Window,
+    along: Sequence[int], varying: bool, block: MaskedBlock, window: Window
 ) -> Partials:
-    unweighted, modes = (np.array(_unweighted(block)), (0,)), range(len(window))
-    weights = block.weights
+    weights, modes = block.weights, range(len(window))
+    unweighted, corner = _unweighted(block), tuple(part.start for part in window)
     if isinstance(weights, Sparse):
-        differences, mask_slices = [(0.0, 0)] * len(window), []
-        sums = [(block.slice_weights(m)[None], (0, window[m].start)) for m in modes]
+        differences, fibre_sums = [(0.0, 0)] * len(window), []
+        sums = [block.slice_weights(mode) for mode in modes]
     else:
         given = weights.array
         weights = Dense(cast(given, "float64"), block.axes)
         differences = [
             _neighbour_differences(given, block.axes.index(mode)) for mode in modes
         ]
-        rows = [constant(part, weights.array) for part in restrict(probes, window)]
-        sums = [(p, (0, window[m].start)) for m, p in weights.mttkrps(rows, modes)]
-        mask_slices = [
-            _first_slice(weights, window, m, not differences[m][0]) for m in shared
+        ones = [constant(np.ones((1, n)), weights.array) for n in block.shape]
+        sums = [product[0] for _, product in weights.mttkrps(ones, modes)]
+        fibre_sums = [
+            _fibre_sums(weights, corner, m, varying or not differences[m][0])
+            for m in along
         ]
-    total = sum(tl.sum(x * w) for x, w in zip(block.values.arrays, weights.arrays))
-    scalars = [(total, ()), (weights.energy, ()), (np.array(differences), (0, 0))]
-    return [unweighted, *scalars, *sums, *mask_slices]
+    pairs = zip(block.values.arrays, weights.arrays)
+    if dtype_name(block.weights.arrays[0]) == "bool":
+        # The values are zero where they are missing.
+        total, energy = sum(double(x).sum() for x, _ in pairs), unweighted[0]
+    else:
+        total, energy = sum(tl.sum(x * w) for x, w in pairs), weights.energy
+    scalars = [(total, ()), (energy, ()), (np.array(differences), (0, 0))]
+    slice_sums = [(part, (start,)) for part, start in zip(sums, corner)]
+    return [(np.array(unweighted), (0,)), *scalars, *slice_sums, *fibre_sums]
 
 
-def _first_slice(
-    weights: Dense, window: Window, mode: int, wanted: bool
+def _fibre_sums(
+    weights: Dense, corner: tuple[int, ...], mode: int, wanted: bool
 ) -> tuple[Array, tuple[int, ...]]:
-    if window[mode].start or not wanted:
-        return np.zeros((1,) * len(window)), (0,) * len(window)
-    first = weights.tensor()[(*(slice(None),) * mode, slice(1))]
-    return first, tuple(part.start for part in window)
+    """A block's sums along a mode, as a partial result. It is empty unless `wanted`."""
+    if not wanted:
+        # No block's sums have this offset, so nothing is added to these.
+        offset = tuple(int(own == mode) for own in range(len(corner)))
+        return np.zeros((0,) * len(corner)), offset
+    ones = constant(np.ones((1, weights.shape[mode])), weights.array)
+    offset = (*corner[:mode], 0, *corner[mode + 1 :])
+    return weights.multiply(ones, mode).tensor(), offset
 
 
 def _unweighted(block: MaskedBlock) -> tuple[float, float, float]:

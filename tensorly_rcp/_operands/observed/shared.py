@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 import tensorly as tl
 
-from ..._backend import adopt, cast, dtype_name, to_host, traceable
+from ..._backend import Array, adopt, cast, dtype_name, to_host, traceable
 from ..._linalg import Factors, constant, inner, times
 from ..base import Operand
-from ..blocks import Blocked, Window, whole
+from ..blocks import Blocked, Window, restrict, whole
 from ..dense.compressed import Bases, lift, lower
 from ..dense.tensor import Dense
 from ..loading import Block
@@ -72,6 +72,18 @@ def times_weights(data: Operand) -> Operand:
     return data.imputed(zero_model, (0.0, 1.0))
 
 
+def times_mean_weights(data: Masked, mask_slice: Dense, model: Factors) -> Dense:
+    """W̄ X̂ + W (X − X̂), where W̄ is the mean of the weights W along a mode."""
+    means = to_host(mask_slice.tensor()).real
+
+    def entries(window: Window) -> Array:
+        block = data.block(window)
+        blend = _part_of(means, block.values, window), 1.0
+        return block.imputed_entries(restrict(model, window), blend)
+
+    return data.values.from_blocks(entries)
+
+
 def under_weights(core: Dense, mask_slice: Dense, data: Operand) -> Blocked:
     """Undo `times_weights` on a core. The result is in blocks if `data` is."""
     divide = partial(_divided, to_host(mask_slice.tensor()).real)
@@ -82,11 +94,14 @@ def under_weights(core: Dense, mask_slice: Dense, data: Operand) -> Blocked:
 
 def _divided(mask_slice: np.ndarray, block: Block, window: Window) -> Masked:
     values = block.values
-    own = tuple(w if n > 1 else slice(None) for w, n in zip(window, mask_slice.shape))
-    weights = adopt(
-        np.ascontiguousarray(mask_slice[own].transpose(values.axes)), values.like
-    )
-    weights = cast(weights, dtype_name(values.array.real))
+    weights = _part_of(mask_slice, values, window)
     entries = values.array / tl.where(weights > 0, weights, 1.0)
     weights = weights + tl.zeros_like(entries.real)
     return Masked(Dense(entries, values.axes), Dense(weights, values.axes))
+
+
+def _part_of(mask_slice: np.ndarray, values: Dense, window: Window) -> Array:
+    """The weights of a block, in a form that broadcasts against its array."""
+    own = tuple(w if n > 1 else slice(None) for w, n in zip(window, mask_slice.shape))
+    weights = np.ascontiguousarray(mask_slice[own].transpose(values.axes))
+    return cast(adopt(weights, values.like), dtype_name(values.array.real))
