@@ -27,7 +27,7 @@ from .refinement import reserved_iterations
 from .regularization import adapt_ridge
 from .restart import examine_residual, restarted, revived
 from .solver import LeastSquaresSolver, callback_monitor
-from .starts import starts
+from .starts import better_start, starts
 from .strategies.base import Strategy
 
 
@@ -80,8 +80,27 @@ def _search(
         pairs.sort(key=lambda pair: solver.objective(pair[0]))
         runs = [run for run, _ in pairs]
         best, test = pairs[0]
+        if solver.strategy.starts_from_estimate and test.noise_ratio > 1:
+            best = _started_again(solver, best, limit, rng)
         solver, runs[0] = adapt_ridge(solver, best, test, limit)
     return SearchResult(solver, runs, count)
+
+
+def _started_again(
+    solver: LeastSquaresSolver, run: Run, limit: int, rng: np.random.Generator
+) -> Run:
+    """Solve again while the estimate from the solution gives a better start."""
+    for _ in range(policy.MOST_IMPUTATIONS):
+        start = better_start(solver.strategy, run.best.factors, rng)
+        if start is None:
+            break
+        trial = solver.solve(feasible(start, solver.options.constraints), limit)
+        if solver.objective(trial) > (1 - solver.significant_gain) * solver.objective(
+            run
+        ):
+            break
+        run = trial
+    return run
 
 
 def _count_starts(solver: LeastSquaresSolver, first: Run, limit: int) -> int:

@@ -41,6 +41,20 @@ def preliminary_fit(
     return strategy.lift(adopt_factors(run.best.factors, strategy.data.like))
 
 
+def better_start(
+    strategy: Strategy, solution: Factors, rng: np.random.Generator
+) -> Factors | None:
+    """The algebraic start of the estimate from a solution, if it fits that better.
+
+    Similar components make a swamp that sweeps hardly cross. An algebraic start avoids
+    it, but only on an estimate that is far more precise than the first one was.
+    """
+    complete = strategy.on_estimate(solution)
+    start = preliminary_fit(complete, policy.RESTART_SWEEPS, rng)
+    new, old = (complete.sweep.measure(complete.lower(f)) for f in (start, solution))
+    return start if new.error < old.error else None
+
+
 def _from_estimate(strategy: Strategy, rng: np.random.Generator) -> Iterator[Factors]:
     if unweighted := strategy.without_weights():
         # Weights discount noise, but can also obscure structure.

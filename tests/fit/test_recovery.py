@@ -70,3 +70,10 @@ def test_scattered_entries_are_fitted_as_well_as_by_the_largest(rank, seed):
     kept = np.sqrt(np.sort(values**2)[:-rank].sum() / (values @ values))
     cp = randomized_parafac(tensor, rank, random_state=seed)
     assert cp.report.relative_error < 1.005 * kept
+
+
+@pytest.mark.parametrize(("fit", "seed"), [("shared mask", 9), ("listed", 22)])
+def test_a_swamp_is_left_from_the_estimate_of_the_solution(fit, seed):
+    case = families.problem("collinear", fit, seed)
+    found = families.distance(randomized_parafac, case, random_state=seed)
+    assert found < families.LOST * families.from_truth(randomized_parafac, case)
