@@ -68,6 +68,9 @@ SWEEPS_PER_START, MOST_STARTS = 25, 16
 #: Together they hold at most so many bytes, and this fraction of `max_memory`.
 STARTS_BYTES, STARTS_FRACTION = 2**25, 1 / 8
 SCREENING = Screening((10, 30), 4)
+#: Gaps add local minima, and make the first sweeps a poor guide to the best one. So if
+#: the leading runs differ significantly, more starts join, and are screened slowly.
+SLOW_SCREENING = Screening((10, 20, 40, 80), 2)
 #: The most runs that `rank_sweep` finishes and compares.
 COMPARED_STARTS = 3
 #: The number of starts under a structured constraint, and the least for the Poisson

@@ -68,6 +68,12 @@ def _search(
     count = _count_starts(solver, first, limit)
     tried = [first, *itertools.islice(fresh, count - 1)]
     runs = multistart(solver, tried, limit, options.finalists)
+    if _needs_more_starts(solver, tried):
+        ample = policy.SWEEPS_PER_START * policy.MOST_STARTS
+        most = options.count_starts(ample, solver.strategy.sweep.operand.shape)
+        tried += itertools.islice(fresh, most)
+        count, slowly = len(tried), policy.SLOW_SCREENING
+        runs = multistart(solver, tried, limit, options.finalists, screening=slowly)
     runs = [revived(solver, run, limit) for run in runs]
     if options.start and not options.n_starts:
         # The run from the caller's start is kept unless another is clearly better.
@@ -120,6 +126,15 @@ def _count_starts(solver: LeastSquaresSolver, first: Run, limit: int) -> int:
         if only_noise and test.ratio_to_weakest < policy.WEAKEST_RATIO:
             return 2 if options.compares_starts else 1
     return count
+
+
+def _needs_more_starts(solver: LeastSquaresSolver, runs: list[Run]) -> bool:
+    """Whether a cheap fit with gaps has leading runs in different minima."""
+    leaders = len(runs) // policy.SCREENING.divisor
+    if solver.options.n_starts or leaders < 2 or not solver.strategy.data.has_missing:
+        return False
+    objectives = sorted(map(solver.objective, runs))
+    return objectives[leaders - 1] > (1 + solver.significant_gain) * objectives[0]
 
 
 def _starts(solver: LeastSquaresSolver, rng: np.random.Generator) -> Iterator[Factors]:

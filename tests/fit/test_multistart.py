@@ -61,7 +61,8 @@ def test_the_best_of_many_minima_is_found(backend, kind):
     given = as_sparse(tensor) if kind == "sparse" else tensor
     cp = randomized_parafac(given, RANK, mask=mask, init="random", random_state=0)
     assert congruence(cp, best) > 0.98
-    assert cp.report.n_starts == policy.MOST_STARTS and cp.report.factors_converged
+    starts = policy.MOST_STARTS * (2 if kind == "masked" else 1)
+    assert cp.report.n_starts == starts and cp.report.factors_converged
 
 
 def test_a_residual_of_noise_needs_no_further_start():
@@ -134,3 +135,10 @@ def test_starts_stay_within_max_memory(n_starts):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < budget and cp.report.n_starts > 1
+
+
+def test_gaps_get_more_starts_only_where_minima_differ():
+    tensor = tl.datasets.load_kinetic().tensor[:, :, :, ::4]
+    options = {"mask": random_mask(tensor.shape, 0.1), "random_state": 0}
+    one, four = (randomized_parafac(tensor, rank, **options) for rank in (1, 4))
+    assert one.report.n_starts <= policy.MOST_STARTS < four.report.n_starts
