@@ -101,8 +101,8 @@ def revived(
 
     While the error is still large, the ridge and the prior take a weak component for
     noise and remove it. No sweep brings it back once the others have been fitted. A
-    component has vanished too if it duplicates another, so that deleting it
-    loses no more than noise.
+    component has vanished too if it duplicates another, so that deleting it loses no
+    more than noise.
     """
     options, operand = solver.options, solver.strategy.sweep.operand
     for _ in range(options.rank * options.restarts):
@@ -119,8 +119,10 @@ def revived(
             break
         extra = feasible(algebraic.balanced(test.components), options.constraints)
         count = min(vanished, len(extra[0]))
-        kept = components.prune(best.factors, options.rank - count)
-        start = join(feasible(kept, options.constraints), [f[:count] for f in extra])
+        start = [factor[:count] for factor in extra]
+        if count < options.rank:
+            kept = components.prune(best.factors, options.rank - count)
+            start = join(feasible(kept, options.constraints), start)
         trial = Run(Iterate(start), run.start, start, run.errors[:], [], run.turns[:])
         (trial,) = solver.advance([trial], limit, monitor)
         gain = (solver.objective(run) - solver.objective(trial)) / best.penalized
