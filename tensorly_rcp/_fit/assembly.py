@@ -42,7 +42,7 @@ def from_cp(cp: CPTensor, options: Options, data: Operand) -> Factors:
 def to_cp(factors: Factors, options: Options, data: Operand) -> CPTensor:
     """The caller's view of a model: its type, units, normalization, order and signs."""
     free, given = options.free_modes, options.start
-    signed = tuple(mode for mode in free if not options.constraints[mode])
+    signed = _signed_modes(options)
 
     def as_given(array: np.ndarray) -> Array:
         return adopt(np.array(array, options.dtype), data.like)
@@ -68,6 +68,13 @@ def to_cp(factors: Factors, options: Options, data: Operand) -> CPTensor:
     ]
     require_representable([weights, *matrices], "The model")
     return CPTensor((weights, matrices))
+
+
+def _signed_modes(options: Options) -> tuple[int, ...]:
+    """The free modes whose vectors may change sign. The last one compensates."""
+    own = {mode: options.constraints[mode] for mode in sorted(options.free_modes)}
+    symmetric = [mode for mode, rule in own.items() if rule and not rule.fixes_signs]
+    return (*symmetric, *(mode for mode, rule in own.items() if not rule))
 
 
 def sorted_by_weight(factors: Factors) -> Factors:

@@ -46,3 +46,21 @@ def test_rounding_does_not_decide_the_sign_of_a_centred_mode():
     centred = np.array([[1.0, 1.0, 0.0], [-1 - 1e-13, -1 + 1e-13, 0.0]])
     cp = rcp.RandomizedCPTensor((None, [np.ones((2, 3)), centred]), REPORT)
     assert_same_factors(cp.flip_signs(0), cp)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"smoothness": {1: 1.0}},
+        {"l1_reg": {1: 0.01}},
+        {"orthogonal": [1]},
+        {"smoothness": 0.1},
+    ],
+    ids=str,
+)
+def test_the_sign_convention_holds_under_a_constraint_that_allows_it(options):
+    tensor = planted(noise=0.1)[0]
+    for sign in (1, -1):
+        cp = rcp.randomized_parafac(sign * tensor, RANK, random_state=0, **options)
+        for factor in cp.factors[:2]:
+            assert (factor.max(axis=0) > -factor.min(axis=0)).all()

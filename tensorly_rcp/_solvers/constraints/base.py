@@ -61,6 +61,11 @@ class Constraint:
     ) -> Array:
         return _non_negative(gram, neg_gradient, factor, relaxation)
 
+    @property
+    def fixes_signs(self) -> bool:
+        """Whether a feasible vector may become infeasible if it is negated."""
+        return self.non_negative or self.needs_real
+
     def clip(self, values: Array) -> Array:
         return values * (values > 0) if self.non_negative else values
 

@@ -21,6 +21,10 @@ class Smoothness(Penalty):
 
     keyword = "smoothness"
 
+    @property
+    def fixes_signs(self) -> bool:
+        return self.non_negative or self.within is not None
+
     def rates(self, units: np.ndarray, energies: np.ndarray) -> np.ndarray:
         return self.value * (abs(np.diff(units)) ** 2).sum(axis=1)
 
