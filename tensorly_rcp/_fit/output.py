@@ -11,7 +11,7 @@ from .._backend import to_host
 from .._linalg import Factors
 from .._operands.base import EXPENSIVE, Operand
 from .._solvers.loop import Run
-from .._solvers.stopping import factors_still
+from .._solvers.stopping import factors_converged
 from .._warnings import DegeneracyWarning, warn
 from ..result import RandomizedCPTensor, Report
 from . import policy
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
             error=run.best.error,
             errors=run.errors,
             stop_reason=run.stop_reason if options.free_modes else "tol",
-            factors_converged=not options.free_modes or factors_still(run),
+            factors_converged=not options.free_modes or factors_converged(run),
             solutions=[each.best.factors for each in runs],
             **fields,
         )
@@ -67,7 +67,7 @@ def with_report(
         seconds=dict.fromkeys(("check", "compress", "solve", "refine"), 0.0) | seconds,
         cancellation=outcome.cancellation,
         n_starts=outcome.n_starts,
-        factors_converged=outcome.factors_converged,
+        factors_converged=outcome.factors_converged and outcome.stop_reason == "tol",
         **of_loss,
     )
     return RandomizedCPTensor(cp, report)

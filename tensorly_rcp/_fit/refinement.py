@@ -37,8 +37,9 @@ def refine(solver: LeastSquaresSolver, run: Run) -> Run:
     if limit == 0:
         return _finished(strategy, run)
     stop = _stop(solver, refiner.cost, limit)
-    converged = _nearly_exact(strategy) and stopping.factors_still(run)
-    more = Run(run.best, strength=run.strength, from_converged_core=converged)
+    more, still = Run(run.best, strength=run.strength), stopping.factors_still(run)
+    more.from_converged_core = still and _nearly_exact(strategy)
+    more.from_moving_run = not still
     with progress(options.verbose, "refine") as tick:
         monitor = with_progress(tick, callback_monitor(options, strategy.data))
         advance, rules = options.method.advance, (stop, monitor, solver.schedule)

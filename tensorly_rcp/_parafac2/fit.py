@@ -53,7 +53,9 @@ def fit(given: Input, options: Options, watch: Stopwatch) -> RandomizedParafac2T
         stop_reason="tol" if converged else "n_iter_max",
         seconds=watch.seconds,
         n_starts=n_starts,
-        factors_converged=refined.settled and stopping.factors_still(refined.run),
+        factors_converged=converged
+        and refined.settled
+        and stopping.factors_still(refined.run),
     )
     return to_model(data, refined.solution, report, options)
 

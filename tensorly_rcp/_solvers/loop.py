@@ -96,8 +96,12 @@ class Run:
     strength: float = 0.0
     #: Whether the latest step raised the objective, and is redone without momentum.
     overshot: bool = False
+    #: Whether the latest step raised it even so, which leaves the run where it was.
+    stalled: bool = False
     #: Whether it continues on the data from a run that converged on the core.
     from_converged_core: bool = False
+    #: Whether it continues from a run whose factors were still moving.
+    from_moving_run: bool = False
 
 
 class Move(NamedTuple):
@@ -202,12 +206,12 @@ def _record(run: Run, trial: Iterate, momentum: float) -> None:
         run.momentum = min(run.momentum * _GROWTH, _MOST_MOMENTUM)
     run.previous = current.factors
     # In a swamp, gains can be lost in rounding while the factors still move. Rejecting
-    # a plain step for that would make the factors seem to have converged.
-    rejected = after > before + max(current.rounding, trial.rounding)
-    run.best = best = current if rejected else trial
+    # a plain step for that would end the run.
+    run.stalled = after > before + max(current.rounding, trial.rounding)
+    run.best = best = current if run.stalled else trial
     run.change = abs(current.penalized - best.penalized) if after <= before else 0.0
     run.errors.append(best.error)
-    run.turns.append(0.0 if rejected else trial.turn)
+    run.turns.append(trial.turn)
     if before < math.inf:
         gain = (before - best.objective(strength)) / (best.objective() + TINY)
     else:

@@ -19,6 +19,8 @@ _STALL = 300
 STILL, _STILL_SWEEPS = 5e-4, 3
 # A single sweep suffices if its turn is this many times smaller than `STILL`.
 _ABRUPT = 20
+# At its largest, the momentum averages over this many sweeps.
+_MOMENTUM_SWEEPS = 20
 # The direction of a component with less than this fraction of the energy is ignored.
 _VANISHED = 1e-12
 
@@ -78,7 +80,10 @@ def on_diminishing_return(least: float, projected: bool, expensive: bool) -> Sto
 def factors_still(run: Run) -> bool:
     """Whether the components have stopped changing direction."""
     turns = run.turns[-_STILL_SWEEPS:] or [1.0]
-    if run.from_converged_core and len(run.turns) <= 2:
+    if run.stalled:
+        # Only the rejected step says how far they are from a fixed point.
+        turns = turns[-1:]
+    elif run.from_converged_core and len(run.turns) <= 2:
         # The first sweep corrects the compression error up to second order. So the next
         # turn is predicted from a geometric sequence that begins at 1.
         before, latest = [1.0, *turns][-2:]
@@ -86,9 +91,22 @@ def factors_still(run: Run) -> bool:
     return run.best.penalized < EXACT or min(max(turns), turns[-1] * _ABRUPT) < STILL
 
 
+def factors_converged(run: Run) -> bool:
+    """The verdict on a finished run, which needs more evidence than stopping does."""
+    # A drift on the core reappears in refinement only once the momentum has built up.
+    too_soon = run.from_moving_run and len(run.turns) < _MOMENTUM_SWEEPS
+    exact = run.best.penalized < EXACT
+    return factors_still(run) and (exact or not too_soon)
+
+
 def then_still(stop: Stop, sweeps: float) -> Stop:
     """Require still factors as well as `stop`, during the first `sweeps` sweeps."""
-    return lambda run: (len(run.turns) >= sweeps or factors_still(run)) and stop(run)
+
+    def both(run: Run) -> bool:
+        waits = len(run.turns) < sweeps and not (run.stalled or factors_still(run))
+        return not waits and stop(run)
+
+    return both
 
 
 def turn(before: Factors, after: Factors) -> float:

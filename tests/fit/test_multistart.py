@@ -14,6 +14,7 @@ from tensorly_rcp import randomized_parafac, rank_sweep
 from tensorly_rcp._compress import policy as compression
 from tensorly_rcp._fit import policy
 from tests.helpers import RANK, congruence, error, full, planted, random_mask
+from tests.problems import add_noise, collinear_model
 from tests.sparse.containers import as_sparse
 
 
@@ -142,3 +143,36 @@ def test_gaps_get_more_starts_only_where_minima_differ():
     options = {"mask": random_mask(tensor.shape, 0.1), "random_state": 0}
     one, four = (randomized_parafac(tensor, rank, **options) for rank in (1, 4))
     assert one.report.n_starts <= policy.MOST_STARTS < four.report.n_starts
+
+
+def test_a_stalled_fit_has_not_converged_its_factors(monkeypatch):
+    """Only a large float32 tensor is multiplied in single precision."""
+    monkeypatch.setattr(compression, "SMALL", 0)
+    options = {"compress_modes": [], "init": "random", "n_starts": 1}
+    for seed in range(3, 13, 2):
+        rng = np.random.default_rng(seed)
+        truth = collinear_model([30] * 3, 4, 0.99, rng)
+        tensor = add_noise(full(truth), 1e-3, rng).astype(np.float32)
+        cp = randomized_parafac(tensor, 4, random_state=seed, **options)
+        assert congruence(cp, truth) > 0.95 or not cp.report.factors_converged
+
+
+def test_a_drift_on_the_core_is_not_lost_in_refinement():
+    """Refinement begins without momentum, so its first turns are small in any case."""
+    rng, x = np.random.default_rng(2), np.linspace(0, 1, 60)[:, None]
+    emission = np.exp(-(((x - [0.3, 0.45, 0.6]) / 0.15) ** 2))
+    excitation = np.exp(-(((x[::2] - [0.3, 0.5, 0.6]) / 0.2) ** 2))
+    clean = full((None, [rng.random((5, 3)), emission, excitation]))
+    tensor = add_noise(clean, 0.02, rng) + 0.05 * np.tri(60, 30)
+    cp = randomized_parafac(tensor, 5, n_iter_max=120, random_state=0)
+    further = randomized_parafac(tensor, 5, init=cp, tol=1e-12)
+    assert cp.report.converged and congruence(cp, further) < 0.99
+    assert not cp.report.factors_converged
+
+
+@pytest.mark.parametrize("loss", ["squared", "robust", "poisson"])
+def test_the_factors_converge_only_if_the_fit_does(loss):
+    tensor = np.random.default_rng(0).poisson(50 * planted(positive=True)[0])
+    options = {"loss": loss, "tol": 0, "n_iter_max": 40, "n_starts": 1}
+    report = randomized_parafac(tensor, 1, random_state=0, **options).report
+    assert not report.converged and not report.factors_converged
