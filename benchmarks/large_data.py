@@ -7,7 +7,7 @@ and rewrites the measurements in docs/large-data.md.
 import argparse
 
 from benchmarks.helpers.common import Output, machine
-from benchmarks.parts import on_cluster, on_disk
+from benchmarks.parts import on_cluster, on_disk, unheld
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -19,5 +19,6 @@ if __name__ == "__main__":
     output.section(
         "disk", on_disk.measure(200, "20MB") if quick else on_disk.measure(1300, "1GB")
     )
+    unheld.run(output, quick)
     output.section("cluster", on_cluster.measure(100 if quick else 900))
     output.section("machine", machine("dask"))
