@@ -4,9 +4,9 @@ Three passes find the bases. The first sketches one mode. The second projects on
 sketch and caches the result, from which the other modes' bases are found in memory. The
 third projects on those bases, which gives a better basis for the first mode.
 
-If the truncated part is more than noise, or a component is weak, a fourth pass projects
-on a wider basis of that mode. This *surrogate* replaces the data during refinement,
-unless it too has lost much that is not noise.
+If the truncated part is more than noise, or a component is weak, refinement runs on a
+*surrogate* in place of the data. That is the projection which leaves whole the side
+that loses more: the third pass's, or a fourth's on a wider basis of the first mode.
 """
 
 import math
@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._backend import Array, compiled
-from .._linalg import adjoint, constant, double, orthonormal
+from .._backend import Array
+from .._linalg import adjoint, orthonormal
 from .._operands.blocks import Partials, Window
 from .._operands.dense.compressed import (
     Bases,
@@ -36,7 +36,6 @@ from .common import (
     distance,
     distance_partials,
     in_precision_of,
-    narrowed,
     with_accurate_truncation,
 )
 from .plan import Plan
@@ -74,23 +73,30 @@ def compress_cached(
     width = _width(data, plan, mode)
     small = _first_approximation(data, plan, mode, width, rng)
     first, others = small.bases[mode], _without(small.bases, mode)
-    fits = _size_with_full_mode(small, mode) <= data.spare // policy.FIBRE_COPIES
-    if fits and len(plan.modes) > 1:
-        small = _cache(data, others, small)
-        wide = _basis(_leading(small.core, mode, width, rng), first, width)
-        small = narrowed(small, mode, wide[:, : plan.sizes[mode]])
-        # Only a matrix has another mode that is still longer than planned.
-        for other in plan.for_core(small.core.shape).modes:
-            basis = _leading(small.core, other, plan.sizes[other] or 0, rng)
-            small = narrowed(small, other, basis)
+    # The first basis is kept meanwhile, at up to twice the bytes of an entry.
+    room = data.spare - 2 * data.shape[mode] * small.core.shape[mode]
+    fitting = _within_budget(data, others, plan.rank, room)
+    thorough = replace(plan, n_power_iter=policy.CACHED_POWER_ITERATIONS)
+    if fitting:
+        surrogate = _cache(data, fitting, small)
+        alone = thorough.alone(mode, _width_beside(data, surrogate, plan, mode))
+        small = _compress_further(data, surrogate, alone, rng)
+        wide = _basis(small.bases[mode], first, width)
+        in_mode = small.discarded - surrogate.discarded
+        small = _compress_further(data, small, thorough, rng)
         if streamed.needs_no_refinement(data, small, plan.rank):
             return Compression(small, skip_refinement=True)
+        if in_mode > surrogate.discarded:
+            # Even the wide basis loses more than those of all other modes together.
+            return Compression(small, surrogate=surrogate)
+        del surrogate
     else:
         wide = _basis(streamed.power_iteration(data, small, [mode])[0], first, width)
-    surrogate = _cache(data, one_basis(wide, mode, len(others)), small)
-    thorough = replace(plan, n_power_iter=policy.CACHED_POWER_ITERATIONS)
+    surrogate = _cache(data, one_basis(wide, mode, len(data.shape)), small)
     small = _compress_further(data, surrogate, thorough, rng)
-    poor = surrogate.discarded > policy.SURROGATE_LOSS * small.discarded
+    # What lies outside the other modes' bases as well is beyond the model's reach. But
+    # that is only known after a projection on them.
+    poor = not fitting and surrogate.discarded > policy.SURROGATE_LOSS * small.discarded
     if poor and not streamed.only_noise_is_left(data, small, beyond=plan.rank):
         # The spectrum decays so slowly that refinement needs the data itself.
         return Compression(small)
@@ -132,9 +138,27 @@ def _without(parts: Sequence[Any], mode: int) -> tuple[Any, ...]:
     return (*parts[:mode], None, *parts[mode + 1 :])
 
 
-def _size_with_full_mode(small: Compressed, mode: int) -> int:
-    """The size that the core would have if `mode` were left at full length."""
-    return small.core.size // small.core.shape[mode] * small.shape[mode]
+def _width_beside(data: Streamed, held: Compressed, plan: Plan, mode: int) -> int:
+    """The widest basis of a mode that can be found from `held`, which has it whole."""
+    length, entries = data.shape[mode], held.core.size
+    more = (data.spare - entries) // (policy.BASIS_COPIES * length)
+    most = min(_width(data, plan, mode), entries // length, length - 1)
+    return min((plan.sizes[mode] or 0) + more, most)
+
+
+def _within_budget(data: Streamed, others: Bases, rank: int, room: int) -> Bases | None:
+    """The bases, narrowed until a projection on them fits; None if it cannot."""
+    widest = max((q.shape[1] for q in others if q is not None), default=0)
+    least = max(min(widest, rank + policy.LEAST_OVERSAMPLES), 1)
+    for width in range(widest, least - 1, -1):
+        bases = tuple(None if q is None else q[:, :width] for q in others)
+        if math.prod(_core_shape(data, bases)) <= room:
+            return bases
+    return None
+
+
+def _core_shape(data: Streamed, bases: Bases) -> list[int]:
+    return [n if q is None else q.shape[1] for n, q in zip(data.shape, bases)]
 
 
 def _cache(data: Streamed, bases: Bases, near: Compressed | None) -> Compressed:
@@ -147,8 +171,7 @@ def _cache(data: Streamed, bases: Bases, near: Compressed | None) -> Compressed:
     guess = None
     if near is not None and not data.resolves(near.discarded / policy.LOSS_MARGIN):
         guess = in_precision_of(data, _within(near, bases))
-    shape = [n if q is None else q.shape[1] for n, q in zip(data.shape, bases)]
-    kernel = partial(_partials, bases, guess)
+    shape, kernel = _core_shape(data, bases), partial(_partials, bases, guess)
     core, rest = data.collect(kernel, "project", [shape[m] for m in data.axes])
     cached = Dense(core, data.axes)
     if guess is None:
@@ -188,20 +211,3 @@ def _compress_further(
     plan = plan.for_core(cached.core.shape)
     inner = streamed.approximate(data.over(cached.core), plan, rng)
     return inner.lifted(cached.bases, cached.discarded)
-
-
-def _leading(fibres: Dense, mode: int, count: int, rng: np.random.Generator) -> Array:
-    """Up to `count` leading left singular vectors of an unfolding, in their order."""
-    test = rng.standard_normal((count, fibres.size // fibres.shape[mode]))
-    return _iterated(fibres, constant(test, fibres.like), mode)
-
-
-@compiled("mode")
-def _iterated(fibres: Dense, rows: Array, mode: int) -> Array:
-    matrix = double(fibres.unfold(mode))
-    # The Gram matrix would square the condition number, and lose weak directions of
-    # data with a large mean.
-    for _ in range(1 + policy.POWER_ITERATIONS):
-        basis = orthonormal(tl.matmul(matrix, orthonormal(adjoint(rows))))
-        rows = tl.matmul(adjoint(basis), matrix)
-    return tl.matmul(basis, tl.svd(rows, full_matrices=False)[0])

@@ -52,9 +52,6 @@ WIDER = 2
 SURROGATE_LOSS = 0.5
 #: Widening a basis takes this many single-precision numbers for each of its entries.
 BASIS_COPIES = 10
-#: Finding a basis in double precision takes up to twice this many times the bytes of
-#: its fibres, and twice the spare memory is available for it.
-FIBRE_COPIES = 4
 #: A basis from one sketch may lose this many times the energy that a good one does.
 LOSS_MARGIN = 10
 #: A sketch of w vectors captures a direction well if w times its energy is this many

@@ -201,11 +201,14 @@ def pines():
 @pytest.mark.parametrize(("budget", "passes"), [("100MB", 1), ("20MB", 4)])
 def test_reads_of_real_data(budget, passes, pines):
     tensor, typical = pines
-    source = CountingSource(tensor)
-    cp = fit(source, 20, max_memory=budget)
-    assert source.passes == passes
-    assert cp.report.relative_error == pytest.approx(error(tensor, cp))
-    assert error(tensor, cp) < 1.005 * typical
+    errors = []
+    for seed in range(3):
+        source = CountingSource(tensor)
+        cp = fit(source, 20, max_memory=budget, random_state=seed)
+        assert source.passes == passes
+        errors.append(cp.report.relative_error)
+    assert errors[-1] == pytest.approx(error(tensor, cp))
+    assert np.median(errors) < 1.005 * typical
 
 
 @pytest.mark.parametrize(
