@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from tensorly.decomposition import parafac
 from tensorly.metrics import congruence_coefficient
 
-from benchmarks.helpers.cases import indian_pines
+from benchmarks.helpers.cases import indian_pines, kinetic, oslo_bikes
 from benchmarks.helpers.common import (
     Output,
     relative_error,
@@ -126,7 +126,68 @@ def _speed(name: str, tensor: np.ndarray, clean: np.ndarray, rank: int) -> list[
     return [name, *cells[:2], times(spent[1] / spent[0]), cells[2]]
 
 
-def _robust(quick: bool) -> str:
+def _compared(
+    name: str, build: Callable[[int], Any], rank: int, earlier: Any, seeds: range
+) -> tuple[list[object], float]:
+    """A row of the table, and the gain in speed. The two take turns on each seed."""
+    fits, runs = [partial(earlier.randomized_parafac, loss="robust"), robust], []
+    for seed in seeds:
+        tensor, clean, options = build(seed)
+        calls = [partial(f, tensor, rank, random_state=seed, **options) for f in fits]
+        found = [timed(call) for call in calls]
+        runs.append([(spent, relative_error(clean, cp)) for spent, cp in found])
+    medians, errors = np.median(runs, axis=0), np.array(runs)[..., 1]
+    ratios = list(errors[:, 1] / errors[:, 0])
+    cells = [f"{seconds(spent)}, {error:#.3g}" for spent, error in medians]
+    peaks = " → ".join(f"{peak_bytes(call) / tensor.nbytes:.1f}" for call in calls)
+    gain = medians[0, 0] / medians[1, 0]
+    return [name, rank, *cells, times(gain), _spread(ratios), peaks], gain
+
+
+def _beside(output: Output, quick: bool) -> str:
+    def planted(shape: tuple[int, ...], rank: int, hidden: float = 0.0) -> Callable:
+        def build(seed: int) -> Any:
+            mask = np.random.default_rng([seed, 2]).random(shape) >= hidden
+            pair = with_outliers(shape, rank, 0.05, "Gaussian", seed)[:2]
+            return *pair, {"mask": mask} if hidden else {}
+
+        return build
+
+    def spoilt(load: Callable[[], np.ndarray]) -> Callable:
+        return lambda seed: (dead_or_saturated(load(), seed), load(), {})
+
+    def ridge(seed: int) -> Any:
+        return *fluorescence(seed)[:2], {"non_negative": True}
+
+    cases = [
+        ("Synthetic 60 × 50 × 40", planted((60, 50, 40), 5), 5),
+        ("The same, at too high a rank", planted((60, 50, 40), 5), 8),
+        ("The same, 30% hidden", planted((60, 50, 40), 5, 0.3), 5),
+        ("Synthetic 200³", planted((200,) * 3, 10), 10),
+        ("Synthetic 20,000 × 12 × 12", planted((20_000, 12, 12), 4), 4),
+        ("Fluorescence with a ridge, non-negative", ridge, 4),
+        ("Kinetic", spoilt(kinetic), 4),
+        ("Oslo bikes", spoilt(oslo_bikes), 4),
+        ("Indian Pines", spoilt(indian_pines), 20),
+    ]
+    seeds = range(20, 21 if quick else 25)
+    rows, gains = zip(
+        *(
+            _compared(*case, output.beside, seeds)
+            for case in cases[: 2 if quick else None]
+        )
+    )
+    header = ["Tensor", "Rank", f"`{output.commit}`", "Now", "Faster", "Error ratio"]
+    return (
+        f"Beside `{output.commit}`, with 5% outliers or a ridge: the median time and "
+        f"error against the tensor without them, of {len(seeds)} seeds. The ratio of "
+        "errors also has its worst, and the peak memory is in units of the tensor. The "
+        f"geometric mean is {times(statistics.geometric_mean(gains))} faster.\n\n"
+        + table([*header, "Peak memory"], rows)
+    )
+
+
+def _robust(output: Output, quick: bool) -> str:
     seeds, side = range(10, 11 if quick else 15), 100 if quick else 300
     pines = indian_pines()[:: 1 + 2 * quick].copy()
     cube = with_outliers((side,) * 3, 10, 0.05, "Gaussian", 10)[:2]
@@ -150,6 +211,8 @@ def _robust(quick: bool) -> str:
         "Time, and error against the tensor without outliers:",
         table(["Tensor", "Least squares", "Robust", "Slower", peer], rows),
     ]
+    if output.commit:
+        parts.append(_beside(output, quick))
     return "\n\n".join(parts)
 
 
@@ -233,5 +296,5 @@ def _counts(quick: bool) -> str:
 
 
 def run(output: Output, quick: bool) -> None:
-    output.section("robust", _robust(quick))
+    output.section("robust", _robust(output, quick))
     output.section("counts", _counts(quick))
