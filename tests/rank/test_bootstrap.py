@@ -106,7 +106,7 @@ def test_every_loss(loss, mask):
     rng = np.random.default_rng(0)
     tensor = {
         "bernoulli": rng.random(RATES.shape) < 1 - 1 / (1 + RATES),
-        "gamma": RATES * rng.gamma(50, 0.02, RATES.shape),
+        "gamma": (RATES + 0.1) * rng.gamma(50, 0.02, RATES.shape),
     }.get(loss, COUNTS)
     options = FEW | {"rank": 1, "loss": loss, "mask": mask}
     result = bootstrap(tensor, **options)
