@@ -13,7 +13,7 @@ from .._model.labels import Label, labels_of, row_name, unnamed
 from .._model.modes import mode_index
 from ..result import observed_rows
 from ._layout import AS_WRITTEN, PAGE, panels, shortened
-from ._modes import axis_title, checked_names, checked_rows, is_ordered
+from ._modes import axis_title, checked_names, checked_rows, has_order
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -127,7 +127,7 @@ def _grid(count: int, aspect: float) -> tuple["Figure", list[Any]]:
 
 
 def _is_numeric(label: Label) -> bool:
-    if label.values is None or not is_ordered(label.values):
+    if not has_order(label):
         return False
     values = np.asarray(label.values)
     return values.dtype.kind in "iuf" and bool(np.isfinite(values).all())

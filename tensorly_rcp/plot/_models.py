@@ -142,8 +142,9 @@ def components(
         add_legend(figure, key, "")
     covariates = [own for own in grouped.values() if own.scale]
     spare = _COLOUR_BAR * len(covariates)
-    widths, written = modes.share_page(
-        [n * (m in named and n < modes.MANY_NAMES) for m, n in enumerate(lengths)],
+    listed = [m in named and not modes.has_order(own) for m, own in enumerate(labels)]
+    widths = modes.share_page(
+        [n * (own and n < modes.MANY_NAMES) for n, own in zip(lengths, listed)],
         spare + sum(inches(legend)[0] for legend in figure.legends),
     )
     for mode, (column, label) in enumerate(zip(axes.T, labels)):
@@ -152,7 +153,7 @@ def components(
             draw_profiles(column, profiles, shown, label, grouped, barred)
         elif mode in named:
             rows = _draw_named(column, matrix, bounds, label, grouped.get(mode))
-            _name_slices(column, matrix, label, rows, written[mode], widths[mode])
+            _name_slices(column, matrix, label, rows, widths[mode])
         else:
             _draw_ordered(column, matrix, bounds, label)
         modes.frame(column, label, names[mode])
@@ -236,7 +237,7 @@ def _draw_named(
 ) -> np.ndarray:
     """Draw bars or dots, and return the rows in their order from left to right."""
     rows = np.arange(len(matrix))
-    ordered = label.values is not None and modes.is_ordered(label.values)
+    ordered = modes.has_order(label)
     if ordered and np.asarray(label.values).dtype.kind in "iufMm":
         rows = np.argsort(np.asarray(label.values), kind="stable")
     if groups and not ordered:
@@ -254,11 +255,11 @@ def _name_slices(
     matrix: np.ndarray,
     label: Label,
     rows: np.ndarray,
-    every: bool,
     width: float,
 ) -> None:
     """Write all names, or some of an ordered mode's, or else each panel's largest."""
-    if every or (label.values is not None and modes.is_ordered(label.values)):
+    every = modes.names_fit(len(rows), width)
+    if every or modes.has_order(label):
         modes.name_rows(column[-1], label, rows, every, int(_TICKS_PER_INCH * width))
         return
     for axis, values in zip(column, matrix.T):

@@ -31,6 +31,15 @@ def is_ordered(values: Any) -> bool:
     return values is None or not any(isinstance(value, names) for value in values)
 
 
+def has_order(label: Label) -> bool:
+    """Whether the mode has a coordinate, and that is ordered."""
+    return label.values is not None and is_ordered(label.values)
+
+
+def names_fit(count: int, width: float) -> bool:
+    return count < MANY_NAMES and _PER_NAME * count <= width
+
+
 def width_for(length: int, named: bool, least: float, long: float) -> float:
     """Inches for a mode's panel: room for its names, or `long` if it has many rows."""
     if length >= MANY_NAMES:
@@ -38,8 +47,8 @@ def width_for(length: int, named: bool, least: float, long: float) -> float:
     return max(least, _PER_NAME * length * named)
 
 
-def share_page(names: list[int], taken: float) -> tuple[list[float], list[bool]]:
-    """The inches for each column of a grid, and whether all its `names` are written.
+def share_page(names: list[int], taken: float) -> list[float]:
+    """The inches for each column of a grid, given how many `names` it has to write.
 
     Names may turn the page on its side. Beyond that, the longest lists are left out.
     """
@@ -50,7 +59,7 @@ def share_page(names: list[int], taken: float) -> tuple[list[float], list[bool]]
             break
         names[names.index(max(names))] = 0
     spare = max(PAGE - taken - sum(widths), 0) / len(widths)
-    return [w + min(spare, _WIDE - _NARROW) for w in widths], list(map(bool, names))
+    return [w + min(spare, _WIDE - _NARROW) for w in widths]
 
 
 def place(axis: "Axes", label: Label, length: int) -> np.ndarray:
