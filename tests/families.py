@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
+from scipy.special import expit
 
 from tests.helpers import full
 
@@ -26,6 +27,9 @@ FITS = (
     "listed",
     "robust",
     "poisson",
+    "negative binomial",
+    "gamma",
+    "bernoulli",
 )
 # Per order, the range of the modes' lengths.
 _LENGTHS = {3: (25, 50), 4: (10, 18), 5: (7, 11), 6: (5, 8)}
@@ -65,17 +69,38 @@ def _model(family, positive, rng):
     return (weights, factors), noise
 
 
+def drawn(loss, model, dispersion, rng):
+    """Data from the distribution of a loss, given the entries of its model."""
+    if loss == "bernoulli":
+        return (rng.random(model.shape) < expit(model)).astype(float)
+    if loss != "poisson":
+        model = model * rng.gamma(1 / dispersion, dispersion, model.shape)
+    return model if loss == "gamma" else rng.poisson(model).astype(float)
+
+
+def _under_likelihood(family, loss, seed, rng):
+    (weights, factors), noise = _model(family, loss != "bernoulli", rng)
+    clean = full((weights, factors))
+    if loss == "bernoulli":
+        # An answer says so little that the components must be of more equal sizes,
+        # and an offset small enough to leave some of either answer.
+        weights = np.sqrt(np.minimum(weights, 1)) * 1.5 * math.sqrt(clean.size)
+    else:
+        # Each source of noise then has about the norm `noise`.
+        weights = weights * clean.mean() * clean.size / noise**2
+    mask = rng.random(clean.shape) < 0.7 if seed % 2 else None
+    dispersion = (noise / np.linalg.norm(clean)) ** 2
+    tensor = drawn(loss, full((weights, factors)), dispersion, rng)
+    return Problem(tensor, (weights, factors), {"loss": loss, "mask": mask})
+
+
 def problem(family, fit, seed):
     rng = np.random.default_rng([zlib.crc32(f"{family} {fit}".encode()), seed])
-    truth, noise = _model(family, fit == "poisson", rng)
+    if fit in ("poisson", "negative binomial", "gamma", "bernoulli"):
+        return _under_likelihood(family, fit.replace(" ", "_"), seed, rng)
+    truth, noise = _model(family, False, rng)
     clean = full(truth)
     shape, sigma = clean.shape, noise / math.sqrt(clean.size)
-    if fit == "poisson":
-        scale = clean.mean() / sigma**2
-        truth = scale * truth[0], truth[1]
-        mask = rng.random(shape) < 0.7 if seed % 2 else None
-        options = {"loss": "poisson", "mask": mask}
-        return Problem(rng.poisson(scale * clean).astype(float), truth, options)
     weights = rng.lognormal(1, 1, shape) if fit == "weighted" else 1.0
     tensor = clean + sigma * rng.normal(size=shape) / np.sqrt(weights)
     mask = rng.random(shape[1:] if fit == "shared mask" else shape) < 0.5
@@ -103,6 +128,10 @@ def distance(fit, case, **options):
 
 
 def from_truth(fit, case):
-    """The same without regularization, from the planted model."""
-    plain = {"stabilize": False, "denoise": False, "random_state": 0}
+    """The same without regularization, from the planted model.
+
+    Log-odds keep their ridge, since they may diverge without it.
+    """
+    ridge = case.options.get("loss") == "bernoulli"
+    plain = {"stabilize": ridge, "denoise": False, "random_state": 0}
     return distance(fit, case, init=case.truth, **plain)

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import expit
 
+from tests.families import drawn
 from tests.helpers import full
 
 #: Each is one option. Those that are listed twice are drawn twice as often.
@@ -36,10 +38,14 @@ CHOICES = {
         {"sketch": "khatri_rao"},
     ],
 }
+#: Every fifth call takes one of these in turn, if it can.
+LIKELIHOODS = ("negative_binomial", "gamma", "bernoulli", "poisson")
+POSITIVE = {*LIKELIHOODS} - {"bernoulli"}
 PENALTIES = {"smoothness": 0.3, "l1_reg": 0.02, "group_lasso": 0.02}
 PENALTIES |= {"l2_square_reg": 1e-3}
 _SETS_SCALE = {"simplex", "soft_sparsity", "normalize", "normalized_sparsity"}
 _ORDERED = {"simplex", "unimodality", "monotonicity"}
+_WITH_ZEROS = {"hard_sparsity", "normalized_sparsity", "l1_reg", "group_lasso"}
 _LENGTHS = {2: (24, 50), 3: (10, 26), 4: (6, 12), 5: (4, 8)}
 
 
@@ -60,7 +66,11 @@ class Call:
 
     @property
     def clean(self):
-        return full((None, self.factors))
+        return self.means((None, self.factors))
+
+    def means(self, cp):
+        """What a model predicts for the data."""
+        return expit(full(cp)) if self.picks.get("loss") == "bernoulli" else full(cp)
 
     def __str__(self):
         picks = ", ".join(f"{topic}={pick}" for topic, pick in self.picks.items())
@@ -74,6 +84,9 @@ def generate(seed):
     while not _is_legitimate(picks := _draw_picks(rng)):
         pass
     # By the seed and not by a draw, so that any call without it stays as it was.
+    loss = {"loss": LIKELIHOODS[seed // 5 % len(LIKELIHOODS)]}
+    if seed % 5 == 2 and len(picks | loss) <= 4 and _is_legitimate(picks | loss):
+        picks |= loss
     if seed % 4 == 0 and len(picks) < 4 and _is_legitimate(picks | {"denoise": True}):
         picks["denoise"] = True
     while not _is_determined(call := _plant(seed, picks, rng)):
@@ -96,13 +109,17 @@ def _draw_picks(rng):
 def _is_legitimate(picks):
     """False for what the manual refuses, or says cannot work."""
     has, constraint, loss = picks.keys(), picks.get("constraint"), picks.get("loss")
-    not_poisson = {"constraint", "l2_reg", "method", "compression", "scale"}
     refused = [
         constraint in _SETS_SCALE and has & {"normalize_factors", "l2_reg"},
         picks.get("dtype") == "complex128"
         and (constraint in _ORDERED or has & {"non_negative", "loss"}),
-        loss == "poisson"
-        and (has & not_poisson or picks.get("init") in ("svd", "gevd")),
+        loss in LIKELIHOODS
+        and (has & {"method", "compression"} or picks.get("init") in ("svd", "gevd")),
+        loss in LIKELIHOODS and loss != "gamma" and "scale" in has,
+        loss in POSITIVE and "l2_reg" in has,
+        loss == "gamma" and constraint in _WITH_ZEROS,
+        # Maximum likelihood diverges where a model separates the ones from the zeros.
+        loss == "bernoulli" and "stabilize" in has,
         loss == "robust" and picks.get("container") == "sparse" and "mask" not in has,
         has >= {"denoise", "stabilize"},
         "fixed_modes" in has and has & {"init", "rank"},
@@ -120,7 +137,7 @@ def _is_determined(call):
     """Whether the whole and each slice have several observations per parameter."""
     weights = 1 if call.weights is None else call.weights
     observed = np.broadcast_to(weights, call.tensor.shape) > 0
-    each = 12 if call.picks.get("loss") == "robust" else 4
+    each = 12 if call.picks.get("loss") in ("robust", "bernoulli") else 4
     modes = range(observed.ndim)
     least = min(observed.sum(tuple(set(modes) - {mode})).min() for mode in modes)
     enough = observed.sum() >= each * call.rank * sum(observed.shape)
@@ -136,13 +153,14 @@ def _plant(seed, picks, rng):
     if order > 2 and rng.random() < 0.2:
         shape[other] = rng.integers(2, 5)
     rank = int(rng.integers(1 + (picks.get("rank") == "low"), 5))
-    positive = "non_negative" in picks or picks.get("loss") == "poisson"
+    positive = "non_negative" in picks or picks.get("loss") in POSITIVE
     factors = [_plain((length, rank), picks, positive, rng) for length in shape]
     options = {}
     if name := picks.get("constraint"):
         factors[shaped], value = _shaped(name, factors[shaped], positive, rng)
         options[name] = [shaped] if name == "orthogonal" else {shaped: value}
-    size = rng.uniform(5, 50) if picks.get("loss") == "poisson" else 1
+    size = 2.0 if picks.get("loss") == "bernoulli" else 1
+    size = rng.uniform(5, 50) if picks.get("loss") in POSITIVE else size
     size *= picks.get("scale", 1) / math.sqrt(np.mean(abs(full((None, factors))) ** 2))
     factors[other] *= size
     weights = _weights(picks.get("mask"), tuple(shape), rng)
@@ -209,11 +227,13 @@ def _measured(clean, weights, picks, rng):
     loss, size = picks.get("loss"), math.sqrt(np.mean(abs(clean) ** 2))
     level = _one_of([0.01, 0.03, 0.1, 0.3] if loss else [0, 0.01, 0.1, 0.3], rng)
     noise = level * size * _plain(clean.shape, picks, False, rng)
-    if loss == "poisson":
-        noise = rng.poisson(clean) - clean
-    elif picks.get("mask") == "weights":
+    if picks.get("mask") == "weights":
         noise /= np.sqrt(np.where(weights > 0, weights, 1))
     tensor = clean + noise
+    if loss in LIKELIHOODS:
+        tensor = drawn(loss, clean, level**2, rng)
+        clean = expit(clean) if loss == "bernoulli" else clean
+        noise = tensor - clean
     if loss == "robust":
         spoilt = rng.random(clean.shape) < rng.uniform(0.01, 0.08)
         tensor += 10 * size * spoilt * rng.choice([-1, 1], clean.shape)

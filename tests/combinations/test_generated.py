@@ -3,7 +3,7 @@
 import pytest
 
 from tests.combinations import verdicts
-from tests.combinations.calls import CHOICES, TOPICS, generate
+from tests.combinations.calls import CHOICES, LIKELIHOODS, TOPICS, generate
 from tests.combinations.verdicts import judge
 
 SEEDS, BATCH = range(200), 25
@@ -32,6 +32,9 @@ def test_calls_cover_the_options():
     assert {topic for call in calls for topic in call.picks} == {*TOPICS, "denoise"}
     for topic in ("constraint", "mask", "loss", "container"):
         assert {call.picks.get(topic) for call in calls} > set(CHOICES[topic])
+    for topic in ("constraint", "mask", "rank"):
+        losses = {call.picks.get("loss") for call in calls if topic in call.picks}
+        assert losses > set(LIKELIHOODS)
 
 
 @pytest.mark.parametrize(
@@ -45,6 +48,11 @@ def test_the_oracles_notice_a_spoilt_call(monkeypatch, changes, kind):
         verdicts, "fit", lambda call, **own: plain(call, **(own or changes))
     )
     assert judge(seed).kind == kind
+
+
+@pytest.mark.parametrize("seed", [1282, 1797])
+def test_surplus_components_of_counts_take_no_nonzero_entries(seed):
+    assert not judge(seed).kind
 
 
 @pytest.mark.parametrize("seed", [100003, 103540])

@@ -11,9 +11,9 @@ import xarray
 from scipy.sparse import coo_array
 
 from tensorly_rcp import project, randomized_parafac
-from tests.combinations.calls import PENALTIES, generate
+from tests.combinations.calls import PENALTIES, POSITIVE, generate
 from tests.constraints.cases import HOLDS
-from tests.helpers import CountingSource, error, full, wide
+from tests.helpers import CountingSource, wide
 
 
 class Verdict(NamedTuple):
@@ -90,7 +90,11 @@ def _misfit(call, cp):
     """The relative error over the observed entries, with their weights."""
     roots = 1.0 if call.weights is None else np.sqrt(call.weights, dtype=float)
     data = wide(call.tensor)
-    return np.linalg.norm(roots * (data - full(cp))) / np.linalg.norm(roots * data)
+    return np.linalg.norm(roots * (data - call.means(cp))) / np.linalg.norm(roots * data)
+
+
+def _distance(call, cp):
+    return np.linalg.norm(call.means(cp) - call.clean) / np.linalg.norm(call.clean)
 
 
 def _rounding(call):
@@ -116,7 +120,7 @@ def wrong_form(call, cp):
     for mode in options.get("fixed_modes", []):
         if (factors[mode] != call.factors[mode].astype(call.tensor.dtype)).any():
             return "a fixed factor changed"
-    positive = "non_negative" in options or options.get("loss") == "poisson"
+    positive = "non_negative" in options or options.get("loss") in POSITIVE
     if positive and min(factor.min() for factor in factors) < 0:
         return "a factor is negative"
     if (name := call.picks.get("constraint")) in HOLDS:
@@ -157,10 +161,10 @@ def far_from_clean(call, cp):
     weights = 1 if call.weights is None else call.weights
     observed = np.count_nonzero(np.broadcast_to(weights, call.tensor.shape))
     kept = call.noise * math.sqrt(call.rank * sum(call.tensor.shape) / observed)
-    bound, found = 2.5 * kept + 0.02, error(call.clean, cp)
+    bound, found = 2.5 * kept + 0.02, _distance(call, cp)
     if found > bound and call.picks.get("constraint") in PENALTIES:
         # A penalty has a bias of its own.
-        bound += error(call.clean, _from_truth(call))
+        bound += _distance(call, _from_truth(call))
     if not found <= bound:
         return f"{found:.3g} from the clean tensor, above {bound:.3g}"
 
@@ -171,7 +175,7 @@ def unlike_plain_array(call, cp):
         return None
     picks = {key: pick for key, pick in call.picks.items() if key != "container"}
     found, plain = (
-        error(call.clean, model) for model in (cp, fit(replace(call, picks=picks)))
+        _distance(call, model) for model in (cp, fit(replace(call, picks=picks)))
     )
     if not found <= 1.5 * plain + 0.01:
         return f"{found:.3g} from the clean tensor, and {plain:.3g} as an array"

@@ -11,7 +11,7 @@ A constraint on a shape or a pattern is imposed on the result of a search withou
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from ..._backend import to_host
@@ -20,6 +20,7 @@ from ..._progress import progress
 from ..._solvers import stopping
 from ..._solvers.constraints import Constraints, NonNegative, Penalty, signs_only
 from ..._solvers.constraints.feasibility import feasible
+from ..._solvers.constraints.hard_sparsity import HardSparsity
 from ..._solvers.descent import Descent, Prior
 from ..._solvers.fisher import Rescaling
 from ..._solvers.loop import Iterate, Monitor, Run, Stop, iterate, iterate_together
@@ -214,9 +215,7 @@ def _starts(solver: Solver, count: int) -> list[Factors]:
             drawn = enumerate(loss.random_start(problem, options))
             start = [given[m] if given and m not in modes else f for m, f in drawn]
             starts.append(loss.opened(problem, start, modes, sweeps))
-    return [
-        feasible(f, solver.constraints, options.fixed_modes) for f in starts[:count]
-    ]
+    return [feasible(f, solver.constraints, options.fixed_modes) for f in starts]
 
 
 def _preliminary(
@@ -237,8 +236,13 @@ def _preliminary(
 
 def _relaxed(solver: Solver, count: int) -> list[Factors]:
     """A shape or a pattern that is imposed on a poor start rarely moves again."""
-    signs = signs_only(solver.options.constraints)
-    return _preliminary(solver, count, policy.PRELIMINARY_SWEEPS, constraints=signs)
+    own = solver.options.constraints
+    fit = partial(_preliminary, solver, count, policy.PRELIMINARY_SWEEPS)
+    starts = fit(constraints=signs_only(own))
+    if any(isinstance(constraint, HardSparsity) for constraint in own):
+        # Surplus components would use up the nonzero entries, and a prior removes them.
+        starts += fit(constraints=signs_only(own), denoise=True, stabilize=True)
+    return starts
 
 
 def _screened_on_slices(solver: Solver, count: int) -> list[Factors]:
