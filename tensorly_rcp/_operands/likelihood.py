@@ -31,7 +31,7 @@ from .._backend import (
     traceable,
     use,
 )
-from .._linalg import Factors, gram, hadamard
+from .._linalg import TINY, Factors, gram, hadamard
 from .base import Operand, Wrapper
 from .blocks import Blocked, Kernel, Partials, Window, block_shape, restrict, windows
 from .dense.tensor import Dense, InMemory, squarest_split
@@ -85,6 +85,8 @@ class Distribution:
     dispersion: float = 0.0
     #: Added to the model, so that a mean of zero divides nothing.
     offset: float = 0.0
+    #: Whether the deviance has no offset where it needs none, and so may be infinite.
+    exact: bool = field(default=False, metadata={"static": True})
 
     def working(self, batch: EntryBatch) -> tuple[Array, Array]:
         model = batch.model + self.offset
@@ -143,7 +145,7 @@ class Likelihood:
 
     def exact_misfit(self, factors: Factors) -> Misfit:
         """In double precision. If the model rules a value out, that is infinite."""
-        own = replace(self.distribution, offset=0.0)
+        own = replace(self.distribution, exact=True)
         deviance, error = Likelihood(self.data, own, self.backend).misfit(factors)
         return Misfit(math.inf if math.isnan(deviance) else deviance, error)
 
@@ -281,7 +283,8 @@ def _misfit_sums(block: InMemoryBlock, of: Distribution, factors: Factors) -> Ar
     for batch in batches(block, factors):
         x, model = batch.values, batch.model
         residual = x - of.family.mean(model)
-        each = of.family.deviance(x, model + of.offset, of.dispersion)
+        offset = (x == 0) * TINY if of.exact else of.offset
+        each = of.family.deviance(x, model + offset, of.dispersion)
         half += batch.weighted(each).sum()
         squared += batch.weighted(residual).reshape(-1) @ residual.reshape(-1)
         if has_zeros:

@@ -12,7 +12,7 @@ import tensorly as tl
 from ..._backend import Array
 from ..._linalg import TINY, Factors
 from ..._solvers.gamma import shape_for
-from .positive import Positive
+from .positive import LEAST_RATIO, Positive
 from .problem import Problem
 
 
@@ -28,8 +28,7 @@ class Gamma(Positive):
         return x <= 0
 
     def deviance(self, x: Array, m: Array, dispersion: float) -> Array:
-        missing = x == 0
-        ratio = (x + missing) / (m + missing)
+        ratio = x / m + LEAST_RATIO
         return ratio - 1 - tl.log(ratio)
 
     def variance(self, m: Array, dispersion: float) -> Array:

@@ -24,7 +24,7 @@ from .problem import Problem
 # At the lower end a typical count is Poisson to within this fraction of its variance.
 _LEAST_EXCESS, _MOST = 1e-4, 1e6
 # α is found to within this fraction.
-_PRECISION = 0.01
+_PRECISION = 0.02
 
 
 class NegativeBinomial(Positive):
@@ -73,6 +73,6 @@ def _profile(problem: Problem, factors: Factors, used: float) -> tuple[float, fl
     typical = (weights @ x**2 + 1) / (weights @ x + 1)
     bounds = np.log([_LEAST_EXCESS / max(typical, 1), _MOST])
     if problem.dispersion:
-        bounds = np.clip(math.log(problem.dispersion) + np.array([-3, 3]), *bounds)
+        bounds = np.clip(math.log(problem.dispersion) + np.array([-2, 2]), *bounds)
     best = minimize_scalar(cost, bounds=bounds, options={"xatol": _PRECISION})
     return math.exp(best.x), best.fun

@@ -7,7 +7,7 @@ Domain: x ≥ 0, and non-negative factors.
 import tensorly as tl
 
 from ..._backend import Array
-from .positive import Positive
+from .positive import LEAST_RATIO, Positive
 
 
 class Poisson(Positive):
@@ -26,5 +26,4 @@ class Poisson(Positive):
 
 def times_log_ratio(x: Array, m: Array) -> Array:
     """x log(x / m), which is 0 where x is."""
-    zero = x == 0
-    return x * tl.log((x + zero) / (m + zero))
+    return x * tl.log(x / m + LEAST_RATIO)

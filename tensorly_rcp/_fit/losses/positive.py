@@ -17,6 +17,8 @@ from ..options import Keywords, Options
 from .deviance import Deviance
 from .problem import Problem
 
+#: Added to x / x̂, so that its logarithm is finite at x = 0 in either precision.
+LEAST_RATIO = 1e-37
 # The prior's dispersion starts at this fraction of the constant model's mean deviance.
 _FIRST_DISPERSION = 0.01
 

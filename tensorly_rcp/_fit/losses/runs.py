@@ -47,7 +47,7 @@ _SAME_DISPERSION = 0.03
 # Below this relative error or dispersion, single precision would hide the gains.
 _PRECISE, _LEAST_DISPERSION = 0.03, 1e-3
 # The steps that solve for one mode, or for the weights, nearly enough.
-_FEW_STEPS = 3
+_FEW_STEPS = 2
 
 
 @dataclass(frozen=True)
