@@ -1,4 +1,4 @@
-"""Elementwise access to the data and a model, for the robust and Poisson losses."""
+"""Elementwise access to the data and a model, for all losses but least squares."""
 
 import math
 from collections.abc import Callable
