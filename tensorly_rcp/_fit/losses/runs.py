@@ -165,7 +165,7 @@ def search(solver: Solver) -> tuple[Solver, list[Run], int]:
     solver = solver.tuned(starts[0])
     runs = list(map(solver.new_run, starts))
     if len(runs) > 1 or not options.callback:
-        runs = multistart(solver, runs, policy.SCREENING[-1], options.finalists)
+        runs = multistart(solver, runs, policy.SCREENING.sweeps[-1], options.finalists)
         solver, runs = _finished(solver, runs)
     if options.callback:
         # The callback sees one run from beginning to end, so the best is repeated.
@@ -179,7 +179,7 @@ def _finished(
     solver: Solver, runs: list[Run], monitor: Monitor | None = None
 ) -> tuple[Solver, list[Run]]:
     """Run to the end, and tune the solver whenever the sweeps have doubled."""
-    sweeps = policy.SCREENING[-1]
+    sweeps = policy.SCREENING.sweeps[-1]
     while True:
         runs = sorted(solver.advance(runs, sweeps, monitor), key=solver.objective)
         best = runs[0].best
