@@ -286,9 +286,13 @@ class Sample:
         outlier = model.noise.odds(model.residuals) > 1
         fraction, clipped = float(outlier.mean()), model.residuals.clip(-limit, limit)
         for mode in range(len(coords)):
-            others = [*coords[:mode], *coords[mode + 1 :]]
-            order = np.lexsort(others)
-            paired = ~np.any([np.diff(index[order]) for index in others], axis=0)
+            # On a huge sparse tensor the keys wrap around, and still hardly collide.
+            key = np.zeros(len(outlier), np.uint64)
+            for other in [*range(mode), *range(mode + 1, len(coords)), mode]:
+                key *= np.uint64(self.data.shape[other])
+                key += coords[other].astype(np.uint64)
+            order = np.argsort(key)
+            paired = np.diff((key - coords[mode].astype(np.uint64))[order]) == 0
             if paired.sum() < _LEAST_PAIRS:
                 continue
             centred, energy = outlier[order] - fraction, clipped @ clipped

@@ -177,6 +177,9 @@ def _refit(
     if preliminary:
         sweeps = min(options.n_iter_max, _PRELIMINARY_SWEEPS)
         options = replace(options, n_starts=1, n_iter_max=sweeps)
+        if not cleaned.has_missing:
+            # The next round's sweep over the data refines it.
+            options = replace(options, n_refine=0)
         # A penalty would shrink these early fits until true peaks pass for outliers.
         constraints = without_penalties(options.constraints)
         options = replace(options, constraints=constraints)
