@@ -260,6 +260,11 @@ def test_weights_and_gaps(backend, wrap):
     assert excess(cp, tensor, TRUTH, weights * ~BAD) < 1.15
 
 
+def test_a_mask_that_all_samples_share():
+    mask = np.broadcast_to(MASK[0], SHAPE)
+    assert excess(fit(TENSOR, mask=mask), TENSOR, TRUTH, mask & ~BAD) < 1.15
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -190,8 +190,9 @@ def _refit(
     outcome = least_squares(strategy, Stopwatch())
     if not preliminary:
         return outcome.factors, _Finished(outcome)
-    # The copy leaves out the strategy's cached arrays, some as large as the data.
-    record = _Preliminary(outcome, replace(strategy), Iterate(outcome.factors))
+    # Under a shared mask, even a sweep over the data needs the compression.
+    kept = strategy.compress() if cleaned.has_missing else replace(strategy)
+    record = _Preliminary(outcome, kept, Iterate(outcome.factors))
     return outcome.factors, record
 
 
