@@ -90,7 +90,9 @@ def _misfit(call, cp):
     """The relative error over the observed entries, with their weights."""
     roots = 1.0 if call.weights is None else np.sqrt(call.weights, dtype=float)
     data = wide(call.tensor)
-    return np.linalg.norm(roots * (data - call.means(cp))) / np.linalg.norm(roots * data)
+    return np.linalg.norm(roots * (data - call.means(cp))) / np.linalg.norm(
+        roots * data
+    )
 
 
 def _distance(call, cp):
