@@ -1,5 +1,6 @@
 """Standard errors and confidence intervals of the loadings, by resampling."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +10,7 @@ from . import _backend
 from ._bootstrap import core, refits
 from ._bootstrap.spread import Batch, spread
 from ._fit import configure, fit
+from ._fit.options import Options
 from ._fit.output import warn_of_degeneracy
 from ._input.arguments import checks as check
 from ._input.source import open_source
@@ -63,7 +65,7 @@ def bootstrap(
     Warns
     -----
     UsageWarning
-        If there are fewer than 10 samples.
+        If there are fewer than 10 samples, or if no model of this shape is unique.
 
     Examples
     --------
@@ -87,6 +89,7 @@ def bootstrap(
         model = labelled(fitted.model, source.labels)
         samples = np.flatnonzero(observed_rows(model)[mode])
         _check_samples(len(samples), mode)
+        _warn_if_not_unique(source.shape, checked)
         rng = check.generator(given.random_state)
         draws = (rng.choice(samples, len(samples)) for _ in range(n_resamples))
         starts = refits.with_rivals(model, source, mode, checked)
@@ -115,4 +118,20 @@ def _check_samples(count: int, mode: int) -> None:
         warn(
             f"Mode {mode} has only {count} samples. Their resamples say little about "
             "other samples, so take the standard errors as rough."
+        )
+
+
+def _warn_if_not_unique(shape: tuple[int, ...], options: Options) -> None:
+    """Resamples stay near the model, even where many other models fit as well."""
+    lengths = [length for length in shape if length > 1]
+    free = len(lengths) < 3 or options.rank > math.prod(sorted(lengths)[:-1])
+    if (
+        free
+        and options.rank > 1
+        and not (any(options.constraints) or options.fixed_modes)
+    ):
+        warn(
+            f"A model of rank {options.rank} is not unique for the shape {shape}, so "
+            "its loadings are arbitrary whatever their standard errors. Use a lower "
+            "rank or a constraint."
         )

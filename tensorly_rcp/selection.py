@@ -127,8 +127,8 @@ def rank_sweep(
     ranks : iterable of int
         The ranks to fit, at most 100,000 of them. Go beyond the one that you expect.
     n_starts : int or "auto"
-        Starts per rank. "auto" screens as many as a default fit does, and compares the
-        best three. With one, the similarity is always 1.
+        Starts per rank. "auto" screens twice as many as a default fit does, in up to
+        three groups, and compares their winners. With one, the similarity is always 1.
     held_out : float or array-like, optional
         For cross-validation: a random fraction of the observed entries, such as 0.1, or
         an array of any kind that `mask` may be, True for the entries to hold out. Each

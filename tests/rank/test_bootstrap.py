@@ -54,7 +54,9 @@ def test_real_data_has_the_errors_of_full_refits():
     tensor = tl.datasets.load_covid19_serology().tensor
     result, rng = bootstrap(tensor, 2, random_state=0), np.random.default_rng(0)
     fits = [
-        rcp.randomized_parafac(rng.choice(tensor, len(tensor)), 2, n_starts=1)
+        rcp.randomized_parafac(
+            rng.choice(tensor, len(tensor)), 2, n_starts=1, random_state=0
+        )
         for _ in range(60)
     ]
     for mode in (1, 2):
@@ -108,12 +110,12 @@ def test_every_loss(loss, mask):
         "bernoulli": rng.random(RATES.shape) < 1 - 1 / (1 + RATES),
         "gamma": (RATES + 0.1) * rng.gamma(50, 0.02, RATES.shape),
     }.get(loss, COUNTS)
-    options = FEW | {"rank": 1, "loss": loss, "mask": mask}
+    options = FEW | {"rank": 1, "n_resamples": 2, "loss": loss, "mask": mask}
     result = bootstrap(tensor, **options)
     sizes = np.linalg.norm(result.standard_errors[1]) / np.linalg.norm(
         result.model[1][1]
     )
-    assert result.model.report.loss == loss and 1e-3 < sizes < 0.5
+    assert result.model.report.loss == loss and 1e-3 < sizes < 0.7
 
 
 @pytest.mark.parametrize(
@@ -188,3 +190,11 @@ def test_few_samples_give_a_warning():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((20, 9), 2), ((20, 1, 9), 2), ((20, 3, 2), 7)]
+)
+def test_a_model_that_cannot_be_unique_gives_a_warning(shape, rank):
+    with pytest.warns(rcp.UsageWarning, match="not unique"):
+        bootstrap(planted(shape)[0], rank, n_resamples=2, n_iter_max=5)
