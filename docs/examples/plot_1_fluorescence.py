@@ -5,8 +5,9 @@ Fluorescence: unmix three dyes
 Each sample is a mixture of dyes, measured as an excitation-emission matrix. CP
 recovers each dye's two spectra and its concentrations, though no sample is pure. This
 analysis hides the scatter, chooses a rank, finds a faulty sample, validates the model
-on halves and calibrates it, with checks that :doc:`Murphy and others
-</bibliography>` describe. The data is simulated, so the truth is known.
+on halves, puts error bands on the spectra, and ends in a calibrated table of scores,
+with checks that :doc:`Murphy and others </bibliography>` describe. The data is
+simulated, so the truth is known.
 """
 
 import matplotlib.pyplot as plt
@@ -30,8 +31,8 @@ values = np.einsum("ir,jr,kr->ijk", amounts, emitted, absorbed)
 
 shift = emission[:, None] - excitation
 values += 5 * np.exp(-0.5 * (shift / 3) ** 2)  # Rayleigh scatter
-values += 0.02 * rng.standard_normal(values.shape)
-values[11] += 0.1 * rng.standard_normal(shift.shape)  # a faulty measurement
+values += 0.2 * rng.standard_normal(values.shape)
+values[11] += 0.3 * rng.standard_normal(shift.shape)  # a faulty measurement
 
 nm = {"units": "nm"}
 eem = xr.DataArray(
@@ -68,14 +69,12 @@ rcp.plot.rank_sweep(sweep)
 # %%
 # Look for faulty samples
 # -----------------------
-# The model leaves far more of sample 11 than of any other, so fit again without it.
+# Only sample 11 is beyond a limit, so leave it out.
 
 slices = rcp.slice_diagnostics(sweep.models[3], eem, "sample", mask=usable)
 rcp.plot.outliers(slices)
 
-good = eem.drop_isel(sample=slices.residual.argmax())
-cp = rcp.randomized_parafac(good, 3, **options)
-print(cp)
+good = eem[slices.residual <= slices.residual_limit]
 
 # %%
 # Validate on halves
@@ -88,13 +87,34 @@ print(halves)
 rcp.plot.split_half(halves)
 
 # %%
+# Spectra with error bands
+# ------------------------
+# The bootstrap fits the model and resamples its samples. The bands are 95% intervals,
+# which are widest for the weakest dye. Each component is also a
+# landscape over the two wavelengths.
+
+# sphinx_gallery_thumbnail_number = 6
+result = rcp.bootstrap(good, 3, mode="sample", **options)
+print(result)
+rcp.plot.components(result)
+rcp.plot.maps(result.model, ("excitation", "emission"))
+
+# %%
+# A table of scores
+# -----------------
+# With spectra that peak at 1, a score is a dye's highest intensity in a sample: Fmax.
+
+fmax = result.model.scale_to("sample", "max").to_xarray().factor_0.to_pandas()
+print(fmax.head().round(3))
+
+# %%
 # Calibrate
 # ---------
 # A score is a concentration times an unknown constant. Five samples of known
 # composition fix the constants, and the other samples test them. The components come
 # largest first, which here is the order of the dyes.
 
-scores, truth = cp.factors[0], amounts[good["sample"]]
+scores, truth = fmax.to_numpy(), amounts[good["sample"]]
 predicted = scores * truth[:5].sum(axis=0) / scores[:5].sum(axis=0)
 print(f"Largest error of a concentration: {abs(predicted - truth)[5:].max():.3f}")
 

@@ -53,11 +53,24 @@ rcp.plot.rank_sweep(sweep)
 # Read the components
 # -------------------
 # The fit knew nothing of the stimulus, which only colours the last column. Two
-# components follow it, and one grows from trial to trial.
+# components follow it, and one grows from trial to trial. Resampling the trials gives
+# 95% intervals for the neurons and the time courses.
 
 # sphinx_gallery_thumbnail_number = 2
-cp = rcp.randomized_parafac(spikes, 3, **options)
-rcp.plot.components(cp, bars=["neuron"], groups={"trial": stimulus})
+result = rcp.bootstrap(spikes, 3, mode="trial", n_resamples=50, **options)
+print(result)
+rcp.plot.components(result, bars=["neuron"], groups={"trial": stimulus})
+
+# %%
+# A table of scores
+# -----------------
+# With the scale in the trials, a score is the peak rate of an assembly's most active
+# neuron, in spikes per bin.
+
+cp = result.model.scale_to("trial", "max")
+scores = cp.to_xarray().factor_2.to_pandas().assign(stimulus=stimulus)
+print(scores.head().round(2))
+print(scores.groupby("stimulus").mean().round(2))
 
 # %%
 # Firing rates in a single trial

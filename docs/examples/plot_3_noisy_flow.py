@@ -81,5 +81,13 @@ for axis, (name, values) in zip(axes.flat, panels.items()):
 # period apart in both x and time. Such a pair can be rotated without changing the
 # model, so read it as a pair.
 
-rcp.plot.components(cp, mode_names=["y", "x", "time"], components=range(5))
+names = ["y", "x", "time"]
+rcp.plot.components(cp, mode_names=names, components=range(5))
+
+# %%
+# The spatial modes
+# -----------------
+# A component's vectors along y and x together are a map of the flow.
+
+rcp.plot.maps(cp, (0, 1), mode_names=names, components=range(5))
 plt.show()
