@@ -20,6 +20,7 @@ from benchmarks.parts import (
     networks,
     parafac2,
     recovery,
+    verdicts,
 )
 
 PARTS = {
@@ -31,6 +32,7 @@ PARTS = {
     "missing": missing,
     "hidden": hidden,
     "features": features,
+    "verdicts": verdicts,
     "constraints": constraints,
     "losses": losses,
     "parafac2": parafac2,
