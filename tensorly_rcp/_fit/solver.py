@@ -59,8 +59,9 @@ class LeastSquaresSolver:
         strength = self.strength * (self.ridge_multiplier * for_missing)
         return Schedule(strength, policy.PLAIN_SWEEPS, policy.HIGH_CANCELLATION)
 
-    @cached_property
+    @property
     def stop(self) -> Stop:
+        # Cached, it would refer to itself, and hold the data until Python collects it.
         options, sweep = self.options, self.strategy.sweep
         if options.tol is not None:
             return stopping.on_change(options.tol)
