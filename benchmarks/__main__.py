@@ -14,6 +14,7 @@ from benchmarks.parts import (
     factors,
     features,
     hidden,
+    likelihoods,
     limits,
     losses,
     missing,
@@ -35,6 +36,7 @@ PARTS = {
     "verdicts": verdicts,
     "constraints": constraints,
     "losses": losses,
+    "likelihoods": likelihoods,
     "parafac2": parafac2,
     "networks": networks,
 }

@@ -89,10 +89,11 @@ class Report:
     cancellation : float
         A measure of degeneracy, ``Σ‖component‖² / ‖model‖²``: 1 for orthogonal
         components, and large when components diverge and cancel each other.
-    loss : {"squared", "robust", "poisson"}
-        What the fit minimized.
+    loss : str
+        What the fit minimized, as `randomized_parafac` names it.
     deviance : float or None
-        Of a Poisson fit: ``2 Σ (x log(x / x̂) − x + x̂)`` over observed entries.
+        Of a Poisson, negative binomial, gamma or Bernoulli fit, over observed entries.
+        For Poisson it is ``2 Σ (x log(x / x̂) − x + x̂)``.
     outlier_share : float or None
         Of a robust fit: the fraction of observed entries that it classed as outliers.
     n_starts : int

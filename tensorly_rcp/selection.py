@@ -357,7 +357,7 @@ def slice_diagnostics(
     Parameters
     ----------
     cp : CPTensor
-        A model, fitted with any loss.
+        A model, fitted with any loss but "bernoulli".
     tensor : array-like
         The fitted data or new samples, of any kind that `randomized_parafac` reads, but
         not compressed.
@@ -385,6 +385,11 @@ def slice_diagnostics(
     """
     source = open_source(tensor, mask, max_memory)
     loss = getattr(getattr(cp, "report", None), "loss", "squared")
+    if loss == "bernoulli":
+        raise ValueError(
+            'cp was fitted with loss="bernoulli" and holds log-odds, which have no '
+            "residuals; compare tensor with scipy.special.expit(cp.to_tensor())."
+        )
 
     def score() -> np.ndarray:
         # Measuring the residuals warns of the same slices.

@@ -168,6 +168,8 @@ def test_the_first_entry_outside_the_domain_is_named(loss, value, remedy, wrap):
 
 
 def test_other_refusals():
+    with pytest.raises(ValueError, match=r"bernoulli.*log-odds.*expit"):
+        rcp.slice_diagnostics(fit("bernoulli", np.eye(3), 1), np.eye(3), 0)
     huge = coo_array(([1.0], ([0], [0], [0])), (3000,) * 3)
     with pytest.raises(ValueError, match=r"bernoulli.*visit all.*poisson"):
         fit("bernoulli", huge)
