@@ -8,8 +8,9 @@ import tensorly as tl
 
 from . import _backend
 from ._input.arguments import checks as check
+from ._input.conversion import to_block
 from ._input.source import open_source
-from ._operands.loading import in_safe_range, to_block
+from ._operands.scaling import in_safe_range
 
 
 def error_bound(tensor: Any, rank: int, n_oversamples: int) -> float:

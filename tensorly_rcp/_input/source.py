@@ -18,7 +18,7 @@ from .._model.labels import Labels
 from .._operands.blocks import Blocked, whole
 from .._operands.dense.compressed import Compressed
 from .._operands.dense.tensor import Dense
-from .._operands.loading import in_safe_range, to_backend, working_dtype
+from .._operands.scaling import in_safe_range
 from .._operands.streamed.reader import CachingReader, Reader
 from .._operands.streamed.tensor import Streamed
 from .._warnings import warn
@@ -27,6 +27,7 @@ from . import budget as memory
 from .containers import open_container
 from .containers.base import Container
 from .containers.pandas import check_not_long
+from .conversion import to_backend, working_dtype
 from .loading import sparse
 from .masks import Observations
 from .masks.base import Mask
@@ -72,7 +73,8 @@ class Source:
     @property
     def is_sparse(self) -> bool:
         """Whether the operand will store a COO list of entries."""
-        return not self.is_compressed and sparse.stays_sparse(self._data)
+        stores_some = not self.is_compressed and self.tensor.is_sparse
+        return stores_some and sparse.stays_sparse(self._data)
 
     def load(
         self, needs: memory.MemoryEstimate, verbose: bool = False, once: bool = False
@@ -85,6 +87,12 @@ class Source:
         """
         if self.is_compressed:
             return self.compressed()
+        if self.tensor.in_memory and not (self.may_have_missing or self.budget):
+            # It needs no blocks and no masks, not even an empty one of its own.
+            array = self.tensor.array
+            array = array.data if np.ma.isMaskedArray(array) else array
+            order, like = self.tensor.order, self.placement.like
+            return in_safe_range(to_backend(array, self.dtype, order, like))
         data = self._data
         if self.is_sparse and self.tensor.in_tasks:
             from .loading.sparse_chunks import on_cluster

@@ -21,11 +21,11 @@ from .._input.alignment import same_coordinate
 from .._input.budget import DEFAULT_BUDGET
 from .._input.containers import open_container
 from .._input.containers.base import Container
+from .._input.conversion import working_dtype
 from .._input.masks import Observations
 from .._input.masks.given import GivenMask
 from .._model.labels import Label, Labels, coordinate
 from .._operands.blocks import whole
-from .._operands.loading import working_dtype
 from .._operands.observed.dense import Masked
 from .matrices import Matrix
 

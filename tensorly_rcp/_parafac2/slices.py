@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend import adopt, native_backend, to_host, use
 from .._input.budget import DEFAULT_BUDGET
-from .._operands.loading import peak_norm, scale_for
+from .._operands.scaling import peak_norm, scale_for
 from .inputs import Input
 from .matrices import Matrix
 

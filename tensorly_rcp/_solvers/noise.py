@@ -35,8 +35,8 @@ from .._operands.entrywise import (
     count_observed,
     drawn,
 )
-from .._operands.loading import scale_for
 from .._operands.observed.dense import Masked
+from .._operands.scaling import scale_for
 
 # With 5 degrees of freedom the density is a reciprocal cube, which needs no root.
 _FREEDOM = 5

@@ -11,9 +11,9 @@ import zarr
 
 from tensorly_rcp._input.containers import open_container
 from tensorly_rcp._input.containers.netcdf import NetCDFVariable
+from tensorly_rcp._input.conversion import working_dtype
 from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.blocks import whole
-from tensorly_rcp._operands.loading import working_dtype
 from tests.helpers import CountingSource, host
 from tests.input.files import netcdf
 from tests.sparse.containers import KINDS as SPARSE_KINDS

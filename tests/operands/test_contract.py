@@ -9,12 +9,12 @@ import pytest
 
 from tensorly_rcp._backend import adopt
 from tensorly_rcp._input.budget import MemoryEstimate
+from tensorly_rcp._input.conversion import to_block
 from tensorly_rcp._input.source import open_source
 from tensorly_rcp._operands.blocks import block_shape, windows
 from tensorly_rcp._operands.dense.compressed import Compressed
 from tensorly_rcp._operands.dense.tensor import Dense
 from tensorly_rcp._operands.entrywise import nonzeros
-from tensorly_rcp._operands.loading import to_block
 from tensorly_rcp._operands.residual import Residual
 from tensorly_rcp._operands.sparse.tensor import Sparse, Workspace
 from tests.helpers import full, host, planted, random_mask

@@ -10,7 +10,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from ..._backend import to_host
 from ..._model.modes import mode_index
-from ..._operands.loading import working_dtype
+from ..conversion import working_dtype
 
 #: The most starts, splits or ranks in one call. Each takes a fit, so more can only be a
 #: mistake, and merely listing them could use up the memory.

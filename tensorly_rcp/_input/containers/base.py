@@ -12,8 +12,8 @@ import tensorly as tl
 from ..._backend import Entries, gather, native_backend, to_host
 from ..._model.labels import Labels
 from ..._operands.blocks import Window, block_shape, describe, shifted, windows
-from ..._operands.loading import working_dtype
 from ..._operands.sparse.indexing import Coords
+from ..conversion import working_dtype
 
 # The number of entries that `Container.at` reads at a time.
 _LOOKUP_BLOCK = 2**22

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._backend import Entries, adopt, native_backend, to_host, use
 from ..._operands.blocks import Window
-from ..._operands.loading import working_dtype
 from ..._operands.sparse import indexing
+from ..conversion import working_dtype
 from .base import Container
 
 

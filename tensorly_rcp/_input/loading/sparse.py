@@ -9,9 +9,9 @@ import numpy as np
 from ..._backend import Array, dtype_name, most_chunks
 from ..._operands.blocks import Blocked
 from ..._operands.entrywise import observed_entries
-from ..._operands.loading import check_weights, peak_norm, scale_for
 from ..._operands.observed.dense import Masked
 from ..._operands.observed.sparse import SparseMasked
+from ..._operands.scaling import check_weights, peak_norm, scale_for
 from ..._operands.sparse.indexing import Coords
 from ..._operands.sparse.tensor import Sparse, Workspace
 from ..._operands.streamed.tensor import Streamed

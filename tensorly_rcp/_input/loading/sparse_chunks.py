@@ -10,7 +10,7 @@ import numpy as np
 from ..._backend import Array, use
 from ..._operands.base import Operand
 from ..._operands.blocks import Kernel, Partials, Totals, Window, shifted, whole
-from ..._operands.loading import peak_norm
+from ..._operands.scaling import peak_norm
 from ..._operands.sparse.tensor import DETECTION_FLOOR, observations
 from ..._operands.streamed.cluster import DaskStreamed
 from ..._operands.streamed.reader import Reader

@@ -13,9 +13,10 @@ import numpy as np
 
 from ..._backend import Array, adopt, broadcast, dtype_name, native_backend
 from ..._operands.blocks import Window
-from ..._operands.loading import Block, to_block
+from ..._operands.scaling import Block
 from ..containers import open_container
 from ..containers.base import Container
+from ..conversion import to_block
 from .base import Mask
 
 

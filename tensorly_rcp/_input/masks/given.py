@@ -9,11 +9,11 @@ import tensorly as tl
 
 from ..._backend import Array, cast, dtype_name, native_backend, to_host
 from ..._operands.blocks import Window
-from ..._operands.loading import working_dtype
 from ..._operands.sparse.indexing import Coords
 from ..alignment import aligned
 from ..containers import open_container
 from ..containers.base import Container
+from ..conversion import working_dtype
 from .base import Mask
 
 

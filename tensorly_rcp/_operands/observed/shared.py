@@ -17,7 +17,7 @@ from ..base import Operand
 from ..blocks import Blocked, Window, restrict, whole
 from ..dense.compressed import Bases, lift, lower
 from ..dense.tensor import Dense
-from ..loading import Block
+from ..scaling import Block
 from ..streamed.tensor import Streamed
 from .dense import Masked
 from .weighted import Paired

@@ -13,7 +13,7 @@ from ..._linalg import Factors
 from ..base import Blend, Operand
 from ..blocks import Kernel, Totals, Window, restrict, shifted, windows
 from ..dense.tensor import Dense
-from ..loading import Block, as_masked, checked_norm, rescaled
+from ..scaling import Block, as_masked, checked_norm, rescaled
 
 
 class Readable(Protocol):

@@ -17,7 +17,7 @@ from ..._progress import progress
 from ..base import Blend
 from ..blocks import Blocked, Kernel, Partials, Totals, Window, block_shape, restrict
 from ..dense.tensor import Dense, contract_rows
-from ..loading import Block, check_weights, scale_for
+from ..scaling import Block, check_weights, scale_for
 from .reader import Readable, Reader, Views
 
 
