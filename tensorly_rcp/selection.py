@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import _backend
-from ._fit import configure, fit
+from ._fit import configure, fit, planned_for
 from ._fit.assembly import from_cp
 from ._fit.losses import LOSSES, Fitted
 from ._fit.options import Keywords, Options
@@ -166,6 +166,7 @@ def rank_sweep(
     _check_keywords(given, "rank_sweep", "suits only one rank")
     source = open_source(tensor, given.mask, given.max_memory, compressed=True)
     shared = replace(configure(source, ranks[-1], given), compares_starts=True)
+    shared = planned_for(source, shared, ranks)
     with _backend.use(source.backend), _backend.borrowed_threads(source.is_sparse):
         held_out = validation.check_held_out(held_out, source, shared)
         models, rank_scores, consistency, similarity = _sweep(source, shared, ranks)

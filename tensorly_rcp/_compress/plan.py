@@ -12,6 +12,8 @@ from .._operands.base import Operand
 from . import policy
 from .sketches import SKETCHES
 
+_NOT_ESTIMATED = memory.MemoryEstimate(0, 1)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -26,6 +28,8 @@ class Plan:
     rank: int = 1
     #: Whether the sizes are only upper limits, as they are with "auto".
     trims: bool = False
+    #: The memory for a fit by this plan, if it was made for a source.
+    needs: memory.MemoryEstimate = _NOT_ESTIMATED
 
     @property
     def modes(self) -> list[int]:
@@ -94,6 +98,7 @@ def make_plan(
     sketch: Any,
     chosen: Any,
     modes_name: str = "compress_modes",
+    init: str = "auto",
 ) -> Plan:
     """Check the compression arguments, `chosen` being the modes, and size the core."""
     shape, order = source.shape, len(source.shape)
@@ -115,15 +120,19 @@ def make_plan(
             )
         modes = ()
     plan = Plan((), n_power_iter, sketch, as_is, rank, trims=oversamples is None)
+
+    def sized(sizes: tuple[int | None, ...]) -> Plan:
+        own = replace(plan, sizes=sizes)
+        return replace(own, needs=needs(source, own, rank, init=init))
+
     if oversamples is not None:
-        return replace(plan, sizes=core_sizes(shape, rank, oversamples, modes))
+        return sized(core_sizes(shape, rank, oversamples, modes))
     for most in range(policy.OVERSAMPLES, policy.LEAST_OVERSAMPLES - 1, -1):
-        sizes = auto_sizes(shape, rank, modes, most, most == policy.OVERSAMPLES)
-        plan = replace(plan, sizes=sizes)
-        needed = needs(source, plan, rank).total(source.itemsize)
+        plan = sized(auto_sizes(shape, rank, modes, most, most == policy.OVERSAMPLES))
         # The entries dominate the memory of a sparse fit, so a smaller core would
         # hardly help.
-        if source.is_sparse or needed <= (source.budget or needed):
+        bound = None if source.is_sparse else source.budget
+        if not bound or plan.needs.total(source.itemsize) <= bound:
             break
     return plan
 

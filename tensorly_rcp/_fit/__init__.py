@@ -33,7 +33,16 @@ def configure(source: Source, rank: Any, given: Keywords) -> Options:
     loss.check_source(source)
     options = check_options(source, rank, given)
     loss.check_keywords(given, options)
-    return options
+    as_given = loss.readable(source, options.structured) is source
+    return options if as_given else planned_for(source, options, [options.rank])
+
+
+def planned_for(source: Source, options: Options, ranks: Sequence[int]) -> Options:
+    """The options, with the plan's memory estimate for another source or more ranks."""
+    source = LOSSES[options.loss].readable(source, options.structured)
+    plan, kept = options.plan, sum(ranks) if options.compares_starts else 0
+    estimate = needs(source, plan, options.rank, kept=kept, init=options.init)
+    return replace(options, plan=replace(plan, needs=estimate))
 
 
 def with_indices(given: Keywords, labels: Labels | None) -> Keywords:
@@ -46,12 +55,13 @@ def with_indices(given: Keywords, labels: Labels | None) -> Keywords:
 
 
 def fit(source: Source, options: Options, ranks: Sequence[int]) -> Iterator[Fitted]:
-    """Fit each rank, with the source's backend active."""
+    """Fit each rank, with the source's backend active.
+
+    The options come from `configure` or `planned_for`, with this source.
+    """
     clock, loss = Stopwatch(), LOSSES[options.loss]
     source = loss.readable(source, options.structured)
-    kept = sum(ranks) if options.compares_starts else 0
-    footprint = needs(source, options.plan, options.rank, kept=kept, init=options.init)
-    data = source.load(footprint, options.verbose)
+    data = source.load(options.plan.needs, options.verbose)
     check_missing(options, data.has_missing)
     if options.start:
         options = replace(options, start=extended(options.start, data))

@@ -156,6 +156,7 @@ def check_options(source: Source, rank: Any, given: Keywords) -> Options:
             given.n_power_iter,
             given.sketch,
             given.compress_modes,
+            init=init if named else "given",
         ),
         init=check.choice(init, "init", INITS) if named else "given",
         start=None if named else _start(init, source, rank, fixed),

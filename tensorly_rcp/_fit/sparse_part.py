@@ -10,7 +10,6 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 from .._backend import Array, adopt, cast, largest
-from .._compress.plan import needs
 from .._input.budget import in_words
 from .._input.source import Source
 from .._linalg import Factors, double
@@ -61,7 +60,7 @@ def with_sparse_part(
 def _largest_residuals(
     source: Source, options: Options, cp: CPTensor, count: int
 ) -> Array:
-    data = source.load(needs(source, options.plan, options.rank), once=True)
+    data = source.load(options.plan.needs, once=True)
     factors = from_cp(cp, options, data)
     if isinstance(data, Dense | Masked):
         flat = _residuals(factors, data).reshape(-1)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compress.plan import needs
-from .._fit import fit
+from .._fit import fit, planned_for
 from .._fit.assembly import from_cp
 from .._fit.losses import LOSSES
 from .._fit.options import Options
@@ -66,7 +66,7 @@ def held_out_errors(
     hidden = given or RandomSplit.draw(source.shape, fraction, options.rng)
     training = source.within(hidden.complement())
     # The callback follows only the fits whose models are returned.
-    options = replace(options, callback=None)
+    options = planned_for(training, replace(options, callback=None), ranks)
     # The fit on all entries has already named the slices that `mask` empties.
     with silenced(EmptySliceWarning):
         models = [fitted.model for fitted in fit(training, options, ranks)]
