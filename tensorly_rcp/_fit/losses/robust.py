@@ -186,13 +186,12 @@ def _refit(
     if start:
         given = _as_init(start[0], options.free_modes, cleaned.scale)
         options = replace(options, start=given, init="given", n_starts=1)
-    strategy = choose_strategy(cleaned, options)
+    strategy = choose_strategy(cleaned, options).compress()
     outcome = least_squares(strategy, Stopwatch())
     if not preliminary:
         return outcome.factors, _Finished(outcome)
-    # Under a shared mask, even a sweep over the data needs the compression.
-    kept = strategy.compress() if cleaned.has_missing else replace(strategy)
-    record = _Preliminary(outcome, kept, Iterate(outcome.factors))
+    # The copy leaves out the strategy's cached arrays, some as large as the data.
+    record = _Preliminary(outcome, replace(strategy), Iterate(outcome.factors))
     return outcome.factors, record
 
 

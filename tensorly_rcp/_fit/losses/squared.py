@@ -77,8 +77,8 @@ class Squared(Loss):
 
 
 def least_squares(strategy: Strategy, clock: Stopwatch) -> Outcome:
-    """The same three steps for one rank, as a part of another loss."""
-    found = search(strategy.compress(), strategy.options.rng)
+    """Search and refine, on a strategy that another loss has compressed."""
+    found = search(strategy, strategy.options.rng)
     clock.lap("solve")
     outcome = _outcome(found, refine(found.solver, found.runs[0]))
     clock.lap("refine")
