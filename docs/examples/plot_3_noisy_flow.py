@@ -75,6 +75,22 @@ for axis, (name, values) in zip(axes.flat, panels.items()):
     axis.set(title=f"{name}: error {error(values):.2f}", xticks=[], yticks=[])
 
 # %%
+# Snapshots that keep arriving
+# ----------------------------
+# A camera's old frames need not be kept. The first fifth is compressed and fitted. Each
+# of 20 batches is then appended to the compression, and ten sweeps update the model.
+
+small = rcp.compress(noisy[:, :, :20], 12, random_state=0)
+updated = rcp.randomized_parafac(small, 12, random_state=0)
+for batch in np.split(noisy[:, :, 20:], 20, axis=2):
+    small = small.append(batch, mode=2)
+    updated = rcp.randomized_parafac(small, 12, init=updated, n_iter_max=10)
+
+print(small)
+print(f"Error of the updated model: {error(updated.to_tensor()):.3f}")
+print(f"Error of a fit of all snapshots: {error(estimates['CP'][12]):.3f}")
+
+# %%
 # The leading components
 # ----------------------
 # The first is the mean flow. A wave that travels takes two components, a quarter of a
