@@ -37,7 +37,8 @@ class LearnedGamma(Prior):
     """
 
     modes: tuple[int, ...]
-    #: For every mode, each slice's share of the observed entries.
+    #: For every mode, each entry's share of its vector's exposure. At first that is its
+    #: slice's share of the observed entries.
     shares: list[np.ndarray]
     #: The number of observed entries.
     count: float
@@ -71,7 +72,7 @@ class LearnedGamma(Prior):
         factor, shares = factors[mode] + TINY, self.shares[mode]
         further = self.dispersion * self.shapes.get(mode, 0.0)
         pull, push = further / factor, further / factor.mean(axis=1, keepdims=True)
-        slopes = self.dispersion * self._occam(factors) / (factor @ shares)[:, None]
+        slopes = self.dispersion * self._occam(factors) / _mean(factor, shares)
         return Terms(pull, push + slopes * shares, np.maximum(pull, push) / factor)
 
     def learned(self, factors: Factors, seen: Allocations, deviance: float) -> Self:
@@ -81,10 +82,11 @@ class LearnedGamma(Prior):
             return replace(self, steps=self.steps + 1)
         best = max(2 * deviance / self.count - self.least, self.least, TINY)
         dispersion = min(best, _GROWTH * self.dispersion)
-        shapes, halves = {}, np.zeros((len(factors[0]), 1))
+        shapes, shares, halves = {}, list(self.shares), np.zeros((len(factors[0]), 1))
         for mode in self.modes:
             counts, exposure = _in_units(seen[mode], dispersion)
             shapes[mode] = shape = _shape(counts, exposure, self.shapes.get(mode, 1.0))
+            shares[mode] = (exposure + TINY) / (exposure + TINY).sum(1, keepdims=True)
             # Half of each component's effective number of parameters.
             halves += (counts / (counts + shape)).sum(axis=1, keepdims=True) / 2
         return replace(
@@ -94,7 +96,8 @@ class LearnedGamma(Prior):
             steps=self.steps + 1,
             due=_WAIT * (self.steps + 1),
             shapes=shapes,
-            costs=halves / self._sizes(factors),
+            shares=shares,
+            costs=halves / _sizes(factors, shares),
             shrinkage=float(halves.sum() / (halves.sum() + counts.sum() + TINY)),
         )
 
@@ -107,12 +110,8 @@ class LearnedGamma(Prior):
         first = self.modes[0]
         return [f / (1 - self.shrinkage * (m == first)) for m, f in enumerate(factors)]
 
-    def _sizes(self, factors: Factors) -> np.ndarray:
-        """Each component's mean over the observed slices, as a column."""
-        return hadamard(map(np.matmul, factors, self.shares))[:, None] + TINY
-
     def _occam(self, factors: Factors) -> np.ndarray:
-        return self.costs * self._sizes(factors)
+        return self.costs * _sizes(factors, self.shares)
 
 
 @dataclass(frozen=True)
@@ -182,6 +181,15 @@ def _shape(
     gained = (_log_ratio(shape + counts) - _log_ratio(shape)).sum(axis=1, keepdims=True)
     # The halves are one more entry, of α = 1. It decides where counts are few.
     return np.maximum((shape * gained + 0.5) / (spread + 0.5), _LEAST_SHAPE)
+
+
+def _mean(factor: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    return (factor * shares).sum(axis=1, keepdims=True)
+
+
+def _sizes(factors: Factors, shares: list[np.ndarray]) -> np.ndarray:
+    """Each component's mean where it is observed, as a column."""
+    return hadamard(map(_mean, factors, shares)) + TINY
 
 
 def _in_units(seen: Allocation, dispersion: float) -> tuple[np.ndarray, ...]:

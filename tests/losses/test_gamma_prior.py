@@ -43,13 +43,13 @@ def test_the_learned_shape_is_the_most_likely(shape):
     assert prior.shapes[0].item() == pytest.approx(best, rel=0.3 if shape > 1 else 0.03)
 
 
-@pytest.mark.parametrize("seed", [3, 4])
-def test_sparse_components_survive_a_mask(seed):
-    rng, truth = np.random.default_rng(seed), np.zeros((36, 24, 36))
+@pytest.mark.parametrize("rank", [12, 21], ids=["Fisher scoring", "multiplicative"])
+def test_sparse_components_survive_a_mask(rank):
+    rng, truth = np.random.default_rng(3), np.zeros((36, 24, 36))
     for k in range(12):
         truth[3 * k : 3 * k + 3, 2 * k : 2 * k + 2, 3 * k : 3 * k + 3] = 5
     mask = rng.random(truth.shape) > 0.1
-    assert error(truth, fit(rng.poisson(truth), 12, mask=mask, n_starts=2)) < 0.52
+    assert error(truth, fit(rng.poisson(truth), rank, mask=mask, n_starts=2)) < 0.52
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, coo_array])
@@ -98,6 +98,13 @@ def test_spike_counts_in_trials_of_unequal_length(rank):
         own = fit(counts, rank, mask=mask)
         ratios.append(error(truth, own, ~mask) / error(truth, squares, ~mask))
     assert np.median(ratios) < 0.9
+
+
+def test_scores_that_a_short_trial_leaves_open_are_about_the_mean():
+    counts, _, mask = trials(0)
+    _, courses, gains = fit(counts, mask=mask).factors
+    late, short = courses.argmax(axis=0).argmax(), ~mask[0, 14]
+    assert gains[short, late].mean() == pytest.approx(gains[:, late].mean(), rel=0.1)
 
 
 def test_overdispersed_counts_are_not_overfitted():

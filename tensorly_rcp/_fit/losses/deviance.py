@@ -129,9 +129,9 @@ class Deviance(Loss, Family):
     def fit(
         self, data: Blocked, options: Options, ranks: Sequence[int], clock: Stopwatch
     ) -> Iterator[Fitted]:
-        zeros = self.multiplies and not options.structured
+        multiplies = self.multiplies and not options.structured
         problem = self.problem(data, options.budget, quiet=False)
-        problem = problem.listed(options.rank, options.budget, zeros)
+        problem = problem.listed(options.rank, options.budget, multiplies)
         clock.lap("check")
         solvers = (Solver(self, problem, replace(options, rank=r)) for r in ranks)
         return (self._fit(solver, clock.seconds) for solver in solvers)

@@ -25,8 +25,12 @@ from ..._solvers.fisher import FisherScoring
 from ..._solvers.multiplicative import Multiplicative
 from .survey import Survey
 
-# Below this fraction of nonzero or observed entries, a COO list is quicker.
-_FEW = 0.03
+# Below these fractions of nonzero or observed entries, a COO list is quicker: for
+# Fisher scoring, and for multiplicative updates.
+_FEW, _FEW_TO_MULTIPLY = 0.03, 0.1
+# Fisher scoring needs a third of the sweeps of those updates, but its cost grows with
+# the square of the rank. Above this rank they are quicker.
+_FISHER_RANK = 20
 # A mean of zero counts as this fraction of the least positive value. That is taken to
 # be at least the second fraction of the data's mean, or its reciprocal could overflow.
 _OFFSET, _RANGE = 1e-9, 1e-40
@@ -72,12 +76,13 @@ class Problem:
         with use("numpy"), borrowed_threads(self.likelihood.backend != "numpy"):
             yield
 
-    def listed(self, rank: int, budget: int | None, zeros: bool) -> "Problem":
-        """With a COO list if few entries are observed or, given `zeros`, nonzero."""
+    def listed(self, rank: int, budget: int | None, multiplies: bool) -> "Problem":
+        """With a COO list if few entries are observed or, for Poisson, nonzero."""
+        few = (_FEW_TO_MULTIPLY if multiplies else _FEW) * self.data.size
         data, needs = self.data, MemoryEstimate(0, rank)
-        if data.has_missing and self.facts.observed < _FEW * data.size:
+        if data.has_missing and self.facts.observed < few:
             data = as_sparse(data, self.facts.observed, needs, budget)
-        elif zeros and type(data) is Dense and self.facts.nonzero < _FEW * data.size:
+        elif multiplies and type(data) is Dense and self.facts.nonzero < few:
             coords, values, _ = nonzeros(data)
             # The array was loaded whole only if the budget has room for copies of it.
             numbers = None if budget is None else data.size
@@ -123,11 +128,13 @@ class Problem:
             weight /= max(squares / facts.mean**2, 1)
         return float(weight) * facts.mean_weight
 
-    def step(self, modes: tuple[int, ...], constraints: Constraints) -> Descent:
+    def step(
+        self, modes: tuple[int, ...], constraints: Constraints, rank: int = 1
+    ) -> Descent:
         likelihood, unit = self.likelihood, self.null_deviance
         own = likelihood.distribution
         if any(getattr(constraints[m], "structured", False) for m in modes):
             likelihood = likelihood.at(offset=_STRUCTURED_OFFSET * own.offset)
-        elif own.family.multiplies and self.data.is_sparse:
+        elif own.family.multiplies and (self.data.is_sparse or rank > _FISHER_RANK):
             return Multiplicative(likelihood, modes, unit)
         return FisherScoring(likelihood, modes, unit, constraints, self.weight)

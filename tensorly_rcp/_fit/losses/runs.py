@@ -66,7 +66,9 @@ class Solver:
 
     @cached_property
     def step(self) -> Descent:
-        return self.problem.step(self.options.free_modes, self.constraints)
+        return self.problem.step(
+            self.options.free_modes, self.constraints, self.options.rank
+        )
 
     @property
     def multiplies(self) -> bool:
@@ -210,7 +212,9 @@ def _starts(solver: Solver, count: int) -> list[Factors]:
     elif count > 1 and (screened := _screened_on_slices(solver, count)):
         starts += screened
     else:
-        sweeps = 0 if solver.multiplies else min(_OPENING, solver.limit)
+        # Multiplicative updates open themselves, unless a prior must wait for them.
+        needless = solver.multiplies and not loss.prior(problem, options).weight
+        sweeps = 0 if needless else min(_OPENING, solver.limit)
         while len(starts) < count:
             drawn = enumerate(loss.random_start(problem, options))
             start = [given[m] if given and m not in modes else f for m, f in drawn]
