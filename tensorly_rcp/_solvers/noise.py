@@ -242,9 +242,14 @@ class Sample:
                 break
         return noise
 
-    def prefers(self, first: ModelResiduals, second: ModelResiduals) -> bool:
-        """Whether `first` is better by more than fitting outliers could explain."""
-        parameters = len(first.factors[0]) * sum(self.data.shape)
+    def prefers(
+        self, first: ModelResiduals, second: ModelResiduals, differing: int = 0
+    ) -> bool:
+        """Whether `first` is better by more than fitting outliers could explain.
+
+        The models differ in all of their components, or in only `differing`.
+        """
+        parameters = (differing or len(first.factors[0])) * sum(self.data.shape)
         return first.cost < second.cost - parameters / self.observed
 
     def clip(self, factors: Factors, fraction: float) -> Clip:

@@ -33,7 +33,7 @@ def safeguarded(
     for kept in _without_each_spike(model.factors) if len(modes) > 1 else ():
         first, *others = model.factors
         pruned = sample.assess([first * constant(kept[:, None], first), *others])
-        model = model if sample.prefers(model, pruned) else pruned
+        model = model if sample.prefers(model, pruned, 1) else pruned
     factors = _refit_slices(sample, model, modes)
     return model if factors is model.factors else sample.assess(factors)
 

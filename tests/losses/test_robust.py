@@ -118,6 +118,17 @@ def test_a_narrow_term_that_is_real_stays():
     assert error(clean, fit(tensor)) < 0.02
 
 
+def test_sparse_components_are_no_spikes():
+    rng = np.random.default_rng(0)
+    shapes = [(length, 6) for length in (60, 50, 40)]
+    factors = [rng.normal(size=shape) * (rng.random(shape) < 0.2) for shape in shapes]
+    clean = full((np.geomspace(1, 0.15, 6), factors))
+    tensor = clean + 0.02 * rng.normal(size=clean.shape)
+    bad = rng.random(clean.shape) < 0.02
+    tensor[bad] += rng.normal(size=bad.sum())
+    assert error(clean, fit(tensor, 6)) < 0.3
+
+
 @pytest.mark.parametrize("seed", [4, 23])
 def test_a_narrow_term_that_is_real_does_not_shield_a_spike(seed):
     case = families.problem("many modes", "robust", seed)
