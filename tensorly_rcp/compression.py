@@ -92,10 +92,8 @@ def compress(
 
 def _append(small: CompressedTensor, slices: Any, mode: int) -> CompressedTensor:
     """`CompressedTensor.append`."""
-    source, batch = (
-        open_source(small, compressed=True),
-        _open_slices(small, slices, mode),
-    )
+    batch = _open_slices(small, slices, mode)
+    source = open_source(small, compressed=True)
     mode %= len(source.shape)
     dtype = source.placement.dtype(np.result_type(source.dtype, batch.dtype).name)
     source = replace(source, dtype=dtype)
@@ -110,10 +108,9 @@ def _append(small: CompressedTensor, slices: Any, mode: int) -> CompressedTensor
         plan = planning.make_plan(
             batch, 1, oversamples, POWER_ITERATIONS, "gaussian", modes
         )
-        needs, rng = (
-            planning.needs(batch, plan, 1, True),
-            np.random.default_rng(source.shape),
-        )
+        needs = planning.needs(batch, plan, 1, True)
+        # Repeatable, and yet each batch gets another sketch.
+        rng = np.random.default_rng(source.shape)
         new = _approximation(batch, plan, needs, rng, False, "slices")
         return _result(appended(old, new, mode), source)
 
