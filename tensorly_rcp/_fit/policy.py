@@ -35,10 +35,6 @@ LEAST_STRENGTH = 1.5e-4
 PLAIN_SWEEPS = 6
 #: A model whose `cancellation` exceeds this is degenerate, and the caller is warned.
 HIGH_CANCELLATION = 10.0
-#: Above this, λ is adapted. It is lower than the above, since refinement may add some.
-TARGET_CANCELLATION = 8.0
-#: The multiple of λ that is then tried, and the relative rise in error that is allowed.
-STRONGER_RIDGE, STRONGER_RIDGE_COST = 4.0, 0.01
 #: Under a Gaussian prior, a component that fits a few outliers can grow large on the
 #: missing entries. So λ grows by this multiple of the missing fraction. The increase
 #: is capped at its value for this dof_ratio, above which the prior suffices.

@@ -1,11 +1,10 @@
 """The search for the best least-squares solution on a strategy's tensor.
 
-By default that tensor is the core, and the search has four steps:
+By default that tensor is the core, and the search has three steps:
 
 1. Take as many of the strategy's starts as the budget allows.
 2. Screen them, and run the best to convergence (`multistart.py`).
 3. Restart that run while its residual shows a missing component (`restart.py`).
-4. If the result is degenerate, adapt the ridge (`regularization.py`).
 """
 
 import itertools
@@ -24,7 +23,6 @@ from .assembly import interrupts
 from .host import adopt_run, on_host_if_small
 from .multistart import multistart
 from .refinement import reserved_iterations
-from .regularization import adapt_ridge
 from .restart import examine_residual, restarted, revived
 from .solver import LeastSquaresSolver, callback_monitor
 from .starts import better_start, starts
@@ -32,7 +30,7 @@ from .strategies.base import Strategy
 
 
 class SearchResult(NamedTuple):
-    #: The solver, with its ridge adapted to the data.
+    #: The solver, whose strategy may have been imputed again.
     solver: LeastSquaresSolver
     #: The finished runs in the strategy's coordinates, the best first.
     runs: list[Run]
@@ -85,10 +83,9 @@ def _search(
         pairs = [restarted(solver, run, limit, many) for run in runs]
         pairs.sort(key=lambda pair: solver.objective(pair[0]))
         runs = [run for run, _ in pairs]
-        best, test = pairs[0]
+        test = pairs[0][1]
         if solver.strategy.starts_from_estimate and test.noise_ratio > 1:
-            best = _started_again(solver, best, limit, rng)
-        solver, runs[0] = adapt_ridge(solver, best, test, limit)
+            runs[0] = _started_again(solver, runs[0], limit, rng)
     return SearchResult(solver, runs, count)
 
 

@@ -24,8 +24,6 @@ from .strategies.base import Strategy
 @dataclass(frozen=True)
 class LeastSquaresSolver:
     strategy: Strategy
-    #: Multiplies the default λ.
-    ridge_multiplier: float = 1.0
     #: Whether runs continue after the error has stagnated, until the factors converge.
     converges_factors: bool = True
 
@@ -56,7 +54,7 @@ class LeastSquaresSolver:
             return Schedule()
         missing = 1 - self.strategy.sweep.operand.effective_fraction
         for_missing = policy.missing_multiplier(missing, self.dof_ratio)
-        strength = self.strength * (self.ridge_multiplier * for_missing)
+        strength = self.strength * for_missing
         return Schedule(strength, policy.PLAIN_SWEEPS, policy.HIGH_CANCELLATION)
 
     @property

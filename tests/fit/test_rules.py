@@ -123,7 +123,6 @@ usual = functools.cache(outcome)
 @pytest.mark.parametrize(
     ("module", "name", "off", "case", "measure", "worse"),
     [
-        (policy, "STRONGER_RIDGE", 1, "large waves", "cancellation", 1.5),
         (policy, "LEAST_STRENGTH", 0, "limit", "cancellation", 2),
         (policy, "PLAIN_SWEEPS", 0, "waves", "error", 1.005),
         (policy, "SIGNIFICANT_GAIN", 1e9, "small limit", "error", 1.005),

@@ -95,7 +95,9 @@ def test_cancellation_that_is_in_the_data_stays(length, noise):
     truth = (np.array([10, -10, 1, 1.0]), factors)
     tensor = noisy(truth, noise, 1)
     cp = randomized_parafac(tensor, 4, random_state=0)
-    assert error(tensor, cp) < max(error(tensor, truth), 1e-10)
+    # The ridge biases such components a little.
+    assert error(tensor, cp) < max(1.002 * error(tensor, truth), 1e-10)
+    assert congruence(cp, truth) > 0.995
 
 
 @pytest.mark.parametrize("init", ["auto", "random"])
