@@ -41,10 +41,10 @@ class Rising(Step):
         return Iterate([], error, error, turn=0.01, rounding=1e-6)
 
 
-@pytest.mark.parametrize(("rise", "still"), [(1e-7, False), (1e-5, True)])
-def test_a_step_whose_gain_is_lost_in_rounding_still_counts_as_movement(rise, still):
+@pytest.mark.parametrize(("rise", "stalled"), [(1e-7, False), (1e-5, True)])
+def test_a_step_without_gain_still_counts_as_movement(rise, stalled):
     run = iterate(Rising(rise), Run(Iterate([], 0.1, 0.1)), 5, never)
-    assert factors_still(run) == still
+    assert run.stalled == stalled and not factors_still(run)
 
 
 @pytest.mark.parametrize("non_negative", [False, True])
