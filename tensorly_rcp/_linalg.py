@@ -111,12 +111,12 @@ def inverse(matrix: Array) -> Array:
     return tl.solve(matrix, constant(identity, matrix))
 
 
-def solve(grams: Array, targets: Array, hermitian: bool = True) -> Array:
+def solve(grams: Array, targets: Array) -> Array:
     """Solve ``times(grams, x) = targets`` for x."""
     if (shared := _shared(grams, targets)) is None:
         many = math.prod(grams.shape[:-2]) >= _MANY_SYSTEMS
         # Compiling the loops of `_solve_at_once` would take longer than they save.
-        if many and hermitian and targets.shape[-2] <= _SMALL_RANK and not compiles():
+        if many and targets.shape[-2] <= _SMALL_RANK and not compiles():
             return _solve_at_once(grams, targets)
         return tl.solve(grams, targets.mT[..., None])[..., 0].mT
     if targets.shape[-1] > _MANY_TARGETS + 2 * targets.shape[-2] or targets.ndim > 2:

@@ -50,8 +50,6 @@ EXPENSIVE_GAIN = 1.5e-3
 USUAL_SIGNAL = 0.5
 #: A gain of this multiple of rank × dof_ratio is significant, and always worth a sweep.
 SIGNIFICANT_GAIN = 1 / 8
-#: So many sweeps of coordinate descent make the progress of one sweep of ALS.
-COORDINATE_PACE = 8
 
 # Multiple starts
 

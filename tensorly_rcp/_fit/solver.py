@@ -67,8 +67,6 @@ class LeastSquaresSolver:
         if any(options.constraints) or options.method.update is bcd.update:
             # Coordinate descent would spend hundreds of sweeps on fitting the rounding.
             floor = options.exact_error
-        if sweep.rules.structures or options.method.update is bcd.update:
-            rate /= policy.COORDINATE_PACE
 
         def plateau(run: Run) -> bool:
             least = rate * min(self.signal_fraction(run) / policy.USUAL_SIGNAL, 1)
