@@ -138,11 +138,15 @@ def test_starts_stay_within_max_memory(n_starts):
     assert peak < budget and cp.report.n_starts > 1
 
 
-def test_gaps_get_more_starts_only_where_minima_differ():
+def test_gaps_get_more_starts_only_where_minima_differ(monkeypatch):
     tensor = tl.datasets.load_kinetic().tensor[:, :, :, ::4]
     options = {"mask": random_mask(tensor.shape, 0.1), "random_state": 0}
     one, four = (randomized_parafac(tensor, rank, **options) for rank in (1, 4))
     assert one.report.n_starts <= policy.MOST_STARTS < four.report.n_starts
+    monkeypatch.setattr(policy, "SIGNIFICANT_GAIN", 1e9)
+    assert (
+        randomized_parafac(tensor, 4, **options).report.n_starts <= policy.MOST_STARTS
+    )
 
 
 def test_a_stalled_fit_has_not_converged_its_factors(monkeypatch):

@@ -11,7 +11,6 @@ import tensorly as tl
 from tensorly_rcp import randomized_parafac
 from tensorly_rcp._compress import policy as compression
 from tensorly_rcp._fit import policy
-from tensorly_rcp._fit.solver import LeastSquaresSolver
 from tensorly_rcp._operands.dense.tensor import Dense
 from tensorly_rcp._operands.sparse import tensor as sparse
 from tensorly_rcp._solvers import stopping, sweep
@@ -41,35 +40,32 @@ def border(length, noise):
     return problems.add_noise(limit, noise, np.random.default_rng(0))
 
 
-def collinear():
-    rng = np.random.default_rng(2)
-    clean = tl.cp_to_tensor(problems.collinear_model([50] * 3, 8, 0.9, rng))
-    return problems.add_noise(clean, 0.3, rng), 8, {}
+def noisy_waves():
+    clean = waves((100, 120, 60), 10, 1)
+    return problems.add_noise(clean, 1, np.random.default_rng(0)), 20, {}
 
 
 def one_term_missed():
-    rng = np.random.default_rng([2500, 42, 152])
+    rng = np.random.default_rng([2500, 42, 170])
     truth, noise = problems.drawn(3, rng)
     tensor = problems.add_noise(tl.cp_to_tensor(truth), noise, rng)
-    return tensor, len(truth[0]), {"random_state": 152}
+    return tensor, len(truth[0]), {"random_state": 170}
 
 
 def counts():
-    return power_law((1500, 100, 1500), 10_000), 5, {}
+    return power_law((1500, 100, 1500), 10_000), 15, {}
 
 
 #: A tensor, a rank and options.
 CASES = {
     "limit": lambda: (border(130, 0.03), 2, {}),
-    "small limit": lambda: (border(20, 0.03), 2, {}),
-    "waves": lambda: (waves((40, 60, 30), 6, 3), 8, {}),
-    "large waves": lambda: (waves((100, 150, 90), 3, 1), 6, {}),
-    "kinetic": lambda: (problems.kinetic(), 4, {"method": "bcd"}),
+    "waves": lambda: (waves((40, 60, 30), 12, 3), 20, {}),
+    "noisy waves": noisy_waves,
+    "serology": lambda: (tl.datasets.load_covid19_serology().tensor, 16, {}),
     "kernel": lambda: (problems.convolution_kernel(32), 24, {}),
     "pines": lambda: (problems.indian_pines(), 20, {}),
     "many pines": lambda: (problems.indian_pines(), 40, {}),
     "noisy": lambda: (planted((2000, 12, 12), 5, 1.0)[0], 5, {}),
-    "collinear": collinear,
     "one missed": one_term_missed,
     "easy": lambda: (planted((60, 60, 60), 5, 0.1)[0], 5, {}),
     "large": lambda: (planted((130, 130, 130), 10, 0.1)[0], 10, {}),
@@ -93,9 +89,6 @@ def outcome(case):
     tensor, rank, options = CASES[case]()
     sweeps, products = [], []
     with pytest.MonkeyPatch.context() as patch:
-        # These rules serve fits that are too costly for further starts. Small tensors
-        # stand in for those here.
-        patch.setattr(policy, "BUDGET", 0)
 
         def count(owner, name, log, size):
             original = getattr(owner, name)
@@ -125,22 +118,13 @@ usual = functools.cache(outcome)
     [
         (policy, "LEAST_STRENGTH", 0, "limit", "cancellation", 2),
         (policy, "PLAIN_SWEEPS", 0, "waves", "error", 1.005),
-        (policy, "SIGNIFICANT_GAIN", 1e9, "small limit", "error", 1.005),
-        (policy, "USUAL_SIGNAL", 1e-9, "collinear", "error", 1.001),
+        (policy, "USUAL_SIGNAL", 1e-9, "noisy waves", "error", 1.0005),
         (policy, "USUAL_SIGNAL", 1, "pines", "sweeps", 1.2),
-        (policy, "COORDINATE_PACE", 1, "kinetic", "error", 1.005),
-        (
-            LeastSquaresSolver,
-            "signal_fraction",
-            lambda *_: 1,
-            "collinear",
-            "error",
-            1.001,
-        ),
+        (policy, "OVERHEAD", 0, "serology", "sweeps", 1.5),
         (policy, "MOST_RESTARTS", 0, "waves", "error", 1.005),
         (policy, "RESIDUAL_FRACTION", math.inf, "waves", "error", 1.005),
         (policy, "CONTRAST", math.inf, "one missed", "error", 1.005),
-        (policy, "CERTAIN_GAIN", math.inf, "large waves", "error", 1.005),
+        (policy, "CERTAIN_GAIN", math.inf, "waves", "error", 1.005),
         (sweep, "_OVER_RELAXATION", 0, "kernel", "sweeps", 1.2),
         (stopping, "_STALL", math.inf, "easy", "sweeps", 1.2),
         (sparse, "_PER_PARAMETER", math.inf, "counts", "sweeps", 1.2),
