@@ -22,3 +22,9 @@ def backend(request):
 def _reset():
     yield
     tl.set_backend("numpy")
+
+
+@pytest.fixture(autouse=True)
+def _small_tensors_stay_on_jax(monkeypatch):
+    """They stand in for the large ones, whose code would otherwise go untested."""
+    monkeypatch.setattr("tensorly_rcp._input.source.HOST_ENTRIES", 0)

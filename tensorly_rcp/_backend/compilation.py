@@ -61,9 +61,9 @@ def compiled(*static: str, elementwise: bool = False) -> Callable[[Function], Fu
     return decorate
 
 
-def compiles() -> bool:
+def compiles(backend: str | None = None) -> bool:
     """Whether `compiled` functions are compiled, which happens once for each shape."""
-    return tl.get_backend() == "jax"
+    return (backend or tl.get_backend()) == "jax"
 
 
 def repeat(count: int, body: Callable[[Any, T], T], state: T) -> T:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .active import Array, native_backend, specifics
+from .active import Array, native_backend, specifics, use
 from .arrays import adopt
 
 
@@ -13,6 +13,8 @@ class Placement(NamedTuple):
     like: Array = None
     #: Where results go instead, if the caller's device has no double precision.
     home: Array = None
+    #: The caller's backend and placement, if the work has been moved to NumPy.
+    caller: "tuple[str, Placement] | None" = None
 
     @classmethod
     def of(cls, backend: str, array: Array) -> "Placement":
@@ -30,10 +32,16 @@ class Placement(NamedTuple):
 
     def result(self, array: Array) -> Array:
         """Move a result to the device where the caller expects it."""
+        if self.caller:
+            return self.factor(array)
         return array if self.home is None else adopt(array, self.home)
 
     def factor(self, array: Array) -> Array:
         """The same for a part of a model, which each device of sharded data gets."""
+        if self.caller:
+            backend, placement = self.caller
+            with use(backend):
+                return placement.factor(adopt(array, placement.like))
         if native_backend(self.like) == "jax":
             return specifics("jax").replicated(array, self.like)
         return self.result(array)

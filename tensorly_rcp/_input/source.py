@@ -12,7 +12,7 @@ import numpy as np
 import tensorly as tl
 from tensorly.tucker_tensor import TuckerTensor
 
-from .._backend import Array, Placement, backend_for, dtype_name
+from .._backend import Array, Placement, backend_for, compiles, dtype_name
 from .._linalg import double
 from .._model.labels import Labels
 from .._operands.blocks import Blocked, whole
@@ -32,6 +32,9 @@ from .loading import sparse
 from .masks import Observations
 from .masks.base import Mask
 from .masks.given import GivenMask
+
+#: Up to this size, a tensor with missing entries is not worth compiling for.
+HOST_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -183,8 +186,17 @@ def open_source(
     labels = data.labels if named else None
     source = Source(data, mask, shape, dtype, backend, budget, labels, missing)
     source = _placed(source, None if backend == "numpy" else data.like)
+    if _is_quicker_on_host(source):
+        placement = Placement(caller=(backend, source.placement))
+        source = replace(source, backend="numpy", placement=placement)
     loaded = data.in_memory or (source.is_sparse and not data.in_tasks)
     return source if budget or loaded else replace(source, budget=memory.DEFAULT_BUDGET)
+
+
+def _is_quicker_on_host(source: Source) -> bool:
+    """Compiling the sweeps for missing entries takes far longer than a small fit."""
+    small = source.tensor.in_memory and math.prod(source.shape) <= HOST_ENTRIES
+    return small and source.may_have_missing and compiles(source.backend)
 
 
 def _placed(source: Source, like: Array) -> Source:
