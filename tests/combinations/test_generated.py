@@ -32,9 +32,17 @@ def test_calls_cover_the_options():
     assert {topic for call in calls for topic in call.picks} == {*TOPICS, "denoise"}
     for topic in ("constraint", "mask", "loss", "container"):
         assert {call.picks.get(topic) for call in calls} > set(CHOICES[topic])
-    for topic in ("constraint", "mask", "rank"):
-        losses = {call.picks.get("loss") for call in calls if topic in call.picks}
-        assert losses > set(LIKELIHOODS)
+
+
+@pytest.mark.parametrize("loss", LIKELIHOODS)
+@pytest.mark.parametrize("topic", ["constraint", "mask", "rank"])
+def test_each_likelihood_with_constraints_masks_and_too_high_a_rank(topic, loss):
+    def suits(picks):
+        return picks.get("loss") == loss and picks.get(topic, "low") != "low"
+
+    seeds = range(202 + 5 * LIKELIHOODS.index(loss), 9000, 20)
+    verdict = judge(next(seed for seed in seeds if suits(generate(seed).picks)))
+    assert not verdict.kind and not verdict.excused
 
 
 @pytest.mark.parametrize(
