@@ -160,6 +160,8 @@ def search(solver: Solver) -> tuple[Solver, list[Run], int]:
     if options.searches:
         # There are no restarts, so even the most expensive fit gets a few starts.
         most = options.count_starts(solver.budget, solver.problem.data.shape)
+        # Screening is most of this search, so a sweep of ranks makes no more starts.
+        most //= 2 if options.compares_starts else 1
         count = options.n_starts or max(most, policy.FEW_STARTS)
     # A caller's own tol may need double precision.
     solver = replace(solver, problem=solver.problem.in_precision(options.tol is None))
