@@ -95,6 +95,8 @@ CERTAIN_GAIN, MORE_EFFORT = 2.0, 3
 #: A residual is mostly noise if its strongest component has at most this many times the
 #: energy that white noise would give it.
 MOSTLY_NOISE = 10.0
+#: A restart is expected to gain at most this multiple of what its latest sweeps have.
+TRIAL_REACH = 2.0
 #: A restart that gains less has found the same solution again.
 NEW_SOLUTION = 5e-3
 MOST_RESTARTS = 10

@@ -78,7 +78,7 @@ def restarted(
             break
         augmented = join(run.best.factors, algebraic.balanced(test.components))
         start = pruned_to_rank(solver, augmented, policy.MORE_EFFORT**failures)
-        trial = quick.solve(start, limit)
+        trial = _trial(quick, start, limit, solver.objective(run))
         gain = (solver.objective(run) - solver.objective(trial)) / run.best.penalized
         in_swamp = run.stop_reason == trial.stop_reason == "n_iter_max"
         run, failures = trial if gain > 0 else run, failures + 1
@@ -92,6 +92,17 @@ def restarted(
         run.stop_reason = "n_iter_max"
         (run,) = solver.advance([run], limit)
     return run if run is first else revived(solver, run, limit), test
+
+
+def _trial(solver: LeastSquaresSolver, start: Factors, limit: int, best: float) -> Run:
+    """A run that is given up once it gains too slowly to reach the objective `best`."""
+    run, span = Run(Iterate(start), start), policy.RESTART_SWEEPS
+
+    def is_hopeless(model: Iterate) -> bool:
+        reach = policy.TRIAL_REACH * sum(run.gains[-span:]) * model.penalized
+        return len(run.gains) >= span and solver.objective(run) - reach > best
+
+    return solver.advance([run], limit, is_hopeless)[0]
 
 
 def revived(

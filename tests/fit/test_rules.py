@@ -60,6 +60,7 @@ def counts():
 CASES = {
     "limit": lambda: (border(130, 0.03), 2, {}),
     "waves": lambda: (waves((40, 60, 30), 12, 3), 20, {}),
+    "more waves": lambda: (waves((50, 70, 40), 14, 2), 24, {}),
     "noisy waves": noisy_waves,
     "serology": lambda: (tl.datasets.load_covid19_serology().tensor, 16, {}),
     "kernel": lambda: (problems.convolution_kernel(32), 24, {}),
@@ -123,6 +124,7 @@ usual = functools.cache(outcome)
         (policy, "OVERHEAD", 0, "serology", "sweeps", 1.5),
         (policy, "MOST_RESTARTS", 0, "waves", "error", 1.005),
         (policy, "RESIDUAL_FRACTION", math.inf, "waves", "error", 1.005),
+        (policy, "TRIAL_REACH", 1e9, "more waves", "sweeps", 1.1),
         (policy, "CONTRAST", math.inf, "one missed", "error", 1.005),
         (policy, "CERTAIN_GAIN", math.inf, "waves", "error", 1.005),
         (sweep, "_OVER_RELAXATION", 0, "kernel", "sweeps", 1.2),
