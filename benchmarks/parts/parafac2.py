@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from tensorly.decomposition import parafac2
 
-from benchmarks.helpers import ragged
 from benchmarks.helpers.cases import oslo_bikes
 from benchmarks.helpers.common import (
     Measured,
@@ -24,6 +23,7 @@ from benchmarks.helpers.common import (
     times,
 )
 from tensorly_rcp import randomized_parafac2
+from tests.parafac2 import ragged
 
 OURS, TENSORLY = "tensorly_rcp", "TensorLy"
 # MatCoupLy's default of 1,000 iterations would take many minutes on the large cases.

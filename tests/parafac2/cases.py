@@ -2,9 +2,9 @@ import functools
 
 import numpy as np
 
-from benchmarks.helpers import ragged
 from tensorly_rcp import randomized_parafac2
 from tests.helpers import wide
+from tests.parafac2 import ragged
 
 RANK = 3
 

@@ -7,8 +7,8 @@ from tensorly.decomposition import parafac2
 from tensorly.parafac2_tensor import apply_parafac2_projections, parafac2_to_slices
 
 import tensorly_rcp as rcp
-from benchmarks.helpers import ragged
 from tests.helpers import CountingSource
+from tests.parafac2 import ragged
 from tests.parafac2.cases import (
     RANK,
     assert_same,

@@ -8,7 +8,7 @@ import tensorly as tl
 from tensorly.random import random_parafac2
 
 import tensorly_rcp as rcp
-from benchmarks.helpers import ragged
+from tests.parafac2 import ragged
 from tests.parafac2.cases import assert_same, fit, fitted, gaps, rebuilt, small
 
 

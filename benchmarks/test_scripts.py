@@ -28,10 +28,10 @@ class Recorder:
         self.figures[name] = figure
 
 
-@pytest.mark.parametrize("backend", ["jax"], indirect=True)
 @pytest.mark.parametrize("name", EXPERIMENTS)
-def test_each_experiment_fills_its_part_of_the_page(name, backend):
+def test_each_experiment_fills_its_part_of_the_page(name):
     # The flow solver needs JAX; the experiments themselves run on NumPy.
+    tl.set_backend("jax")
     tl.set_backend("numpy")
     output, page = Recorder(), (DOCS / "paper.md").read_text("utf-8")
     importlib.import_module(f"benchmarks.paper.{name}").run(output, tiny=True)
