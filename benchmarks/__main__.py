@@ -9,9 +9,11 @@ from benchmarks.helpers.cases import Case
 from benchmarks.helpers.common import Output, machine
 from benchmarks.parts import (
     backends,
+    beside,
     comparison,
     constraints,
     factors,
+    families,
     features,
     hidden,
     likelihoods,
@@ -21,15 +23,19 @@ from benchmarks.parts import (
     networks,
     parafac2,
     recovery,
+    same_error,
     verdicts,
 )
 
 PARTS = {
     "factors": factors,
     "comparison": comparison,
+    "same_error": same_error,
+    "beside": beside,
     "backends": backends,
     "limits": limits,
     "recovery": recovery,
+    "families": families,
     "missing": missing,
     "hidden": hidden,
     "features": features,

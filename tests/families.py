@@ -109,6 +109,9 @@ def problem(family, fit, seed):
     if fit == "robust":
         spikes = rng.normal(size=shape) * (rng.random(shape) < 0.03)
         tensor += 10 / math.sqrt(clean.size) * spikes
+    if fit == "masked" and seed % 3 == 2:
+        # With a quarter missing, the larger of these tensors are imputed.
+        mask |= rng.random(shape) < 0.5
     options = {
         "complete": {},
         "denoised": {"denoise": True},

@@ -39,28 +39,38 @@ def held_out(case: Case, share: float, fibres: bool = False) -> Split:
     return Split(title, case.rank, np.nan_to_num(tensor), known & ~scored, scored)
 
 
-def _kinetic() -> np.ndarray:
+def kinetic_with_gaps() -> np.ndarray:
     data = load_kinetic()
     return np.where(data.missing_values_position, np.nan, data.tensor)
 
 
-def _fluorescence() -> Split:
-    """Four Gaussian peaks, with the scatter bands and all below the first hidden."""
-    emission, excitation = np.linspace(280, 600, 160), np.linspace(240, 450, 70)
+def fluorescence(shape: tuple[int, int, int], noise: float, hidden: float = 0) -> Split:
+    """Four Gaussian peaks, with the scatter bands and all below the first hidden.
+
+    So is the fraction `hidden` of the other entries.
+    """
+    emission = np.linspace(280, 600, shape[1])
+    excitation = np.linspace(240, 450, shape[2])
 
     def peaks(axis: np.ndarray, centres: list[int], widths: list[int]) -> np.ndarray:
         return np.exp(-0.5 * ((axis[:, None] - centres) / widths) ** 2)
 
     rng = np.random.default_rng(4001)
     factors = [
-        rng.random((200, 4)),
+        rng.random((shape[0], 4)),
         peaks(emission, [340, 400, 450, 510], [25, 30, 35, 40]),
         peaks(excitation, [275, 310, 350, 390], [18, 22, 25, 28]),
     ]
-    tensor = add_noise(tl.cp_to_tensor((None, factors)), 0.01, rng)
+    tensor = add_noise(tl.cp_to_tensor((None, factors)), noise, rng)
     above = emission[:, None] - excitation
     mask = np.broadcast_to((above >= 15) & (abs(above - excitation) > 15), tensor.shape)
-    return Split("Synthetic fluorescence, scatter hidden", 4, tensor, mask, ~mask)
+    mask = mask & (rng.random(shape) >= hidden)
+    size, more = (
+        "×".join(map(str, shape)),
+        f" and {100 * hidden:g}% more" * (hidden > 0),
+    )
+    title = f"Synthetic fluorescence {size}, scatter{more} hidden"
+    return Split(title, 4, tensor, mask, ~mask)
 
 
 def _ocean() -> Split:
@@ -125,7 +135,7 @@ def _fit(method: Callable, zeroed: np.ndarray, split: Split, seed: int) -> objec
 def comparison(splits: list[Split], seeds: int) -> str:
     rows, ratios = [], []
     for split in splits:
-        # The random start spares parafac its dear SVD start on the large tensors.
+        # The random start spares parafac its costly SVD start on the large tensors.
         theirs = partial(parafac, init="random" if split.tensor.size > 2e6 else "svd")
         methods = {"ours": randomized_parafac, "parafac": theirs}
         zeroed = split.tensor * split.observed
@@ -158,17 +168,21 @@ def excess(kind: str, seed: int) -> float:
     return relative_error(tensor, cp, mask) / relative_error(tensor, truth, mask)
 
 
-def run(output: Output, quick: bool) -> None:
-    splits = [
+def small_splits() -> list[Split]:
+    return [
         held_out(Case("IL-2", 3, lambda: load_IL2data().tensor), 0.1),
         held_out(Case("COVID-19", 6, CASES["covid"].build), 0.1),
         held_out(Case("COVID-19", 6, CASES["covid"].build), 0.15, fibres=True),
-        held_out(Case("Kinetic", 4, _kinetic), 0.1),
+        held_out(Case("Kinetic", 4, kinetic_with_gaps), 0.1),
     ]
+
+
+def run(output: Output, quick: bool) -> None:
+    splits = small_splits()
     if not quick:
         splits += [
             held_out(Case("Indian Pines", 20, CASES["pines"].build), 0.3),
-            _fluorescence(),
+            fluorescence((200, 160, 70), 0.01),
             _ocean(),
             _planted((100, 100, 100), 0.9),
             _planted((170, 120, 110), 0.97),
