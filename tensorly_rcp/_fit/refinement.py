@@ -79,7 +79,8 @@ def _lifted(strategy: Strategy, run: Run) -> Run:
     best = strategy.sweep.precisely(run.best) if strategy.exact else run.best
     best = best._replace(factors=strategy.lift(best.factors))
     if not strategy.exact or best.error == math.inf:
-        best = strategy.on_data.measure(best.factors)
+        # A prior that was learned in the search need not be learned again.
+        best = strategy.on_data.measure(best.factors)._replace(posterior=best.posterior)
     given = strategy.given_start()
     if given and run.errors and strategy.options.method.revisits:
         # A good start can be better than any model within the span of the bases.
