@@ -63,7 +63,8 @@ SWEEPS_PER_START, MOST_STARTS = 25, 16
 STARTS_BYTES, STARTS_FRACTION = 2**25, 1 / 8
 SCREENING = Screening((10, 30), 4)
 #: Gaps add local minima, and make the first sweeps a poor guide to the best one. So if
-#: the leading runs differ significantly, more starts join, and are screened slowly.
+#: the leading runs differ significantly, variations of the best join them, and
+#: all are screened slowly.
 SLOW_SCREENING = Screening((10, 20, 40, 80), 2)
 #: The most runs that `rank_sweep` finishes and compares.
 COMPARED_STARTS = 3

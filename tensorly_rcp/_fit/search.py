@@ -25,7 +25,7 @@ from .multistart import multistart
 from .refinement import reserved_iterations
 from .restart import examine_residual, restarted, revived
 from .solver import LeastSquaresSolver, callback_monitor
-from .starts import better_start, starts
+from .starts import better_start, starts, variations
 from .strategies.base import Strategy
 
 
@@ -69,7 +69,10 @@ def _search(
     if _needs_more_starts(solver, tried):
         ample = policy.SWEEPS_PER_START * policy.MOST_STARTS
         most = options.count_starts(ample, solver.strategy.sweep.operand.shape)
-        tried += itertools.islice(fresh, most)
+        varied = variations(runs[0].best.factors, untried, rng)
+        tried += (
+            Run(Iterate(start), start) for start in itertools.islice(varied, most)
+        )
         count, slowly = len(tried), policy.SLOW_SCREENING
         runs = multistart(solver, tried, limit, options.finalists, screening=slowly)
     runs = [revived(solver, run, limit) for run in runs]

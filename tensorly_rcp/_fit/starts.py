@@ -55,6 +55,20 @@ def better_start(
     return start if new.error < old.error else None
 
 
+def variations(
+    solution: Factors, others: Iterator[Factors], rng: np.random.Generator
+) -> Iterator[Factors]:
+    """Yield the solution with components from other starts: each alone, then any half.
+
+    A better minimum often shares most of its components with a good one.
+    """
+    rank = len(solution[0])
+    for index, other in enumerate(others):
+        chosen = [index] if index < rank else rng.permutation(rank)[: -(-rank // 2)]
+        new = constant(np.isin(np.arange(rank), chosen)[:, None], solution[0])
+        yield [new * a + (1 - new) * b for a, b in zip(other, solution)]
+
+
 def _from_estimate(strategy: Strategy, rng: np.random.Generator) -> Iterator[Factors]:
     if unweighted := strategy.without_weights():
         # Weights discount noise, but can also obscure structure.

@@ -13,6 +13,7 @@ from tensorly.decomposition import non_negative_parafac_hals
 from tensorly_rcp import randomized_parafac, rank_sweep
 from tensorly_rcp._compress import policy as compression
 from tensorly_rcp._fit import policy
+from tensorly_rcp._fit.starts import variations
 from tests.helpers import RANK, congruence, error, full, planted, random_mask
 from tests.problems import add_noise, collinear_model
 from tests.sparse.containers import as_sparse
@@ -180,3 +181,14 @@ def test_the_factors_converge_only_if_the_fit_does(loss):
     options = {"loss": loss, "tol": 0, "n_iter_max": 40, "n_starts": 1}
     report = randomized_parafac(tensor, 1, random_state=0, **options).report
     assert not report.converged and not report.factors_converged
+
+
+def test_a_variation_keeps_the_other_components():
+    rng = np.random.default_rng(0)
+    solution, other = ([rng.random((4, n)) for n in (5, 6, 7)] for _ in range(2))
+    varied = list(variations(solution, iter([other] * 8), rng))
+    replaced = np.array(
+        [[(a != b).any(1) for a, b in zip(v, solution)] for v in varied]
+    )
+    assert (replaced == replaced[:, :1]).all()
+    assert (replaced[:4, 0] == np.eye(4)).all() and (replaced[4:, 0].sum(1) == 2).all()
