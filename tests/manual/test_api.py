@@ -7,7 +7,7 @@ import pytest
 
 import tensorly_rcp as rcp
 
-LISTED = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8").split()
+LISTED = (Path(__file__).parents[2] / "docs/api.md").read_text("utf-8").split()
 PUBLIC = {
     prefix + name: getattr(module, name)
     for prefix, module in {

@@ -1,4 +1,4 @@
-"""The third release's file format, and its pickles of each public type, still work."""
+"""Models of format 3 recorded no prior. They and their pickles still work."""
 
 import pickle
 from pathlib import Path
@@ -12,7 +12,7 @@ import tensorly_rcp as rcp
 from tests.helpers import assert_same_factors, error, host
 from tests.sparse.containers import as_sparse
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from tensorly_rcp._backend import cast
 from tensorly_rcp.result import labelled
 from tests.helpers import RANK, assert_same_factors, full, host, planted
 
-FIXTURE = Path(__file__).parent / "data" / "model_v1.npz"
+FIXTURE = Path(__file__).parents[1] / "data" / "model_v1.npz"
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])

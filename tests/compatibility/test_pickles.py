@@ -14,7 +14,9 @@ from tests.helpers import error
 
 @pytest.fixture
 def old():
-    return pickle.loads((Path(__file__).parent / "data/release_1.pickle").read_bytes())
+    return pickle.loads(
+        (Path(__file__).parents[1] / "data/release_1.pickle").read_bytes()
+    )
 
 
 def test_a_model(old):

@@ -9,7 +9,7 @@ import tensorly as tl
 from tensorly_rcp import compress, randomized_parafac
 from tensorly_rcp._input.arguments.checks import generator
 from tests.helpers import RANK, congruence, full, host, planted
-from tests.test_docs import PAGES, examples
+from tests.manual.test_docs import PAGES, examples
 
 # With this much noise and so little oversampling, every step changes the model.
 TENSOR, P, TOL = planted(noise=0.5)[0], 4, 1e-14
