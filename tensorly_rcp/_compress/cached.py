@@ -76,14 +76,15 @@ def compress_cached(
     # The first basis is kept meanwhile, at up to twice the bytes of an entry.
     room = data.spare - 2 * data.shape[mode] * small.core.shape[mode]
     fitting = _within_budget(data, others, plan.rank, room)
-    thorough = replace(plan, n_power_iter=policy.CACHED_POWER_ITERATIONS)
     if fitting:
+        # This projection has little noise left, so fewer iterations suffice.
+        usual = replace(plan, n_power_iter=policy.POWER_ITERATIONS)
         surrogate = _cache(data, fitting, small)
-        alone = thorough.alone(mode, _width_beside(data, surrogate, plan, mode))
+        alone = usual.alone(mode, _width_beside(data, surrogate, plan, mode))
         small = _compress_further(data, surrogate, alone, rng)
         wide = _basis(small.bases[mode], first, width)
         in_mode = small.discarded - surrogate.discarded
-        small = _compress_further(data, small, thorough, rng)
+        small = _compress_further(data, small, usual, rng)
         if streamed.needs_no_refinement(data, small, plan.rank):
             return Compression(small, skip_refinement=True)
         if in_mode > surrogate.discarded:
@@ -93,6 +94,7 @@ def compress_cached(
     else:
         wide = _basis(streamed.power_iteration(data, small, [mode])[0], first, width)
     surrogate = _cache(data, one_basis(wide, mode, len(data.shape)), small)
+    thorough = replace(plan, n_power_iter=policy.CACHED_POWER_ITERATIONS)
     small = _compress_further(data, surrogate, thorough, rng)
     # What lies outside the other modes' bases as well is beyond the model's reach. But
     # that is only known after a projection on them.
