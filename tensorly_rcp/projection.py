@@ -281,4 +281,5 @@ def _vanished(norms: np.ndarray) -> np.ndarray:
 def _all_vanished(cp: Any, norms: np.ndarray, data: Blocked) -> bool:
     """Whether a fit explained nothing because its penalty shrank every component."""
     error = _reported(cp, "relative_error") or 0.0
-    return error > 0.999 and norms.max() / data.scale < EXACT * math.sqrt(data.energy)
+    rounding = max(EXACT, data.epsilon) * math.sqrt(data.energy)
+    return error > 0.999 and norms.max() / data.scale < rounding
