@@ -112,6 +112,7 @@ def _residuals(
     return np.sqrt(means) * data.scale
 
 
+@_backend.quiet_products()
 def _leverage(fitted: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, int]:
     """The diagonal of S (Aᴴ A)⁺ Sᴴ, whatever the scale of each column, and A's rank."""
     sizes = np.abs(fitted).max(axis=0).astype(float)
