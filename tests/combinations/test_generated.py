@@ -7,22 +7,14 @@ from tests.combinations.calls import CHOICES, LIKELIHOODS, TOPICS, generate
 from tests.combinations.verdicts import judge
 
 SEEDS, BATCH = range(200), 25
-#: Calls that are known to be wrong. The test fails once one of them is right.
-KNOWN = {89: "exact data at too high a rank, which many models fit outside a block"}
 
 
 @pytest.mark.parametrize("first", SEEDS[::BATCH])
 def test_calls_are_right(first):
-    batch = [judge(seed) for seed in range(first, first + BATCH) if seed not in KNOWN]
+    batch = [judge(seed) for seed in range(first, first + BATCH)]
     assert not [verdict for verdict in batch if verdict.kind]
     # Warning of everything would be no way to pass.
     assert sum(verdict.excused for verdict in batch) <= 2
-
-
-@pytest.mark.xfail(strict=True)
-@pytest.mark.parametrize("seed", KNOWN)
-def test_known_faults(seed):
-    assert not judge(seed).kind
 
 
 def test_calls_cover_the_options():
