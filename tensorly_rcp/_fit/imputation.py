@@ -31,11 +31,16 @@ def before_search(strategy: Strategy, rng: np.random.Generator) -> Strategy:
     for _ in range(policy.MOST_IMPUTATIONS * bool(strategy.imputation)):
         model = preliminary_fit(strategy, policy.IMPUTING_SWEEPS, rng)
         error, fraction = _error_and_noise(strategy, model)
-        if fraction < policy.IMPUTATION_NOISE:
+        if fraction < _tolerance(strategy):
             break
-        if fraction > last_fraction and error > last_error / 2:
+        growing = fraction > max(last_fraction, policy.IMPUTATION_NOISE)
+        if growing and error > last_error / 2:
             return strategy.without_imputation()
         strategy = strategy.imputed_from(model)
+        assert strategy.imputation
+        if strategy.imputation.noise_gain < _tolerance(strategy):
+            # So few entries are imputed that even a rough model serves.
+            break
         last_error, last_fraction = error, fraction
     return strategy
 
@@ -44,20 +49,25 @@ def after_search(
     solver: LeastSquaresSolver, run: Run, limit: int
 ) -> tuple[LeastSquaresSolver, Run]:
     """Alternate imputation and sweeps, up to `limit` sweeps in all."""
-    data, rank = solver.strategy.data, solver.options.rank
-    # The more sweeps refinement may spend on the factors, the more imputing saves.
-    sweeps = policy.sweep_budget(exact_cost(data, rank), data.shape, rank)
-    least, last_fraction = policy.IMPUTATION_NOISE / (1 + sweeps), math.inf
+    last_error = math.inf
     for _ in range(policy.MOST_IMPUTATIONS * bool(solver.strategy.imputation)):
         strategy = solver.strategy
         model = strategy.lift(run.best.factors)
-        _, fraction = _error_and_noise(strategy, model)
-        if run.stop_reason != "tol" or not least < fraction < last_fraction:
+        error, fraction = _error_and_noise(strategy, model)
+        gains = fraction > _tolerance(strategy) and error < last_error
+        if run.stop_reason != "tol" or not gains:
             break
         solver = replace(solver, strategy=strategy.imputed_from(model))
         run = _continued(solver, run, solver.strategy.lower(model), limit)
-        last_fraction = fraction
+        last_error = error
     return solver, run
+
+
+def _tolerance(strategy: Strategy) -> float:
+    """The more sweeps refinement may spend on the factors, the more imputing saves."""
+    data, rank = strategy.data, strategy.options.rank
+    sweeps = policy.sweep_budget(exact_cost(data, rank), data.shape, rank)
+    return policy.IMPUTATION_NOISE / (1 + sweeps)
 
 
 def _error_and_noise(strategy: Strategy, model: Factors) -> tuple[float, float]:
