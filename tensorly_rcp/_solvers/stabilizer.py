@@ -34,8 +34,9 @@ _CANCELLING = 2.0
 
 def objective(error: float, penalty: float, cancellation: float) -> float:
     """The formula above, where `penalty` is the strength times the `regularizer`."""
-    fade = min(error / _PRECISE, 1.0) ** 2
-    return error + penalty * max(fade, _least_fade(cancellation))
+    if error >= _PRECISE:
+        return error + penalty
+    return error + penalty * max((error / _PRECISE) ** 2, _least_fade(cancellation))
 
 
 def exchange_rate(error: float, penalty: float, cancellation: float = 1.0) -> float:
