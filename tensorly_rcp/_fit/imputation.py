@@ -63,6 +63,21 @@ def after_search(
     return solver, run
 
 
+def has_misled(strategy: Strategy, refined: Run) -> bool:
+    """Whether refinement had to go so far that the search may have missed the minimum.
+
+    Imputation can lock in a wrong model, whose components fit what they imputed.
+    """
+    options = strategy.options
+    if not (strategy.imputation and options.restarts) or options.callback:
+        return False
+    # The first sweep only corrects the compression.
+    far = sum(refined.gains[1:]) > policy.MISLED
+    long = options.n_iter_max > policy.PRELIMINARY_SWEEPS
+    in_swamp = long and refined.stop_reason == "n_iter_max"
+    return (far or in_swamp) and refined.best.error**2 > options.exact_error
+
+
 def _tolerance(strategy: Strategy) -> float:
     """The more sweeps refinement may spend on the factors, the more imputing saves."""
     data, rank = strategy.data, strategy.options.rank

@@ -121,6 +121,8 @@ IMPUTING_SWEEPS = 20
 #: They are imputed again, up to so many times, while their error is above this fraction
 #: of the squared error.
 MOST_IMPUTATIONS, IMPUTATION_NOISE = 5, 0.2
+#: If refinement gains more than this, the search is repeated on the observed entries.
+MISLED = 0.05
 #: Weights count as equal while their geometric mean is above this fraction of their
 #: arithmetic mean. Weights of 1 and 2 in equal numbers give 0.94.
 EVEN_WEIGHTS = 0.9

@@ -14,6 +14,7 @@ from .._solvers import stopping
 from .._solvers.debiasing import debiased
 from .._solvers.loop import Run, Stop
 from . import imputation, policy
+from .restart import revived
 from .solver import LeastSquaresSolver, callback_monitor, with_progress
 from .strategies.base import Strategy
 
@@ -52,6 +53,10 @@ def refine(solver: LeastSquaresSolver, run: Run) -> Run:
     overrides = cut_short or more.stop_reason == "callback"
     reason = more.stop_reason if overrides else run.stop_reason
     run = replace(more, errors=run.errors + more.errors, stop_reason=reason)
+    if strategy.imputation and not options.callback:
+        # A component that fitted imputed entries has now vanished.
+        exact = replace(solver, strategy=strategy.without_imputation())
+        run = revived(exact, run, options.n_iter_max)
     return _finished(strategy, run)
 
 
@@ -112,7 +117,8 @@ def _stop(solver: LeastSquaresSolver, cost: float, limit: int) -> Stop:
     if options.n_refine is not None or tol_applies:
         return solver.stop
     rate, expensive = policy.least_gain(cost), cost >= EXPENSIVE
-    stop = stopping.on_diminishing_return(rate, _nearly_exact(strategy), expensive)
+    projected = strategy.exact or (expensive and _nearly_exact(strategy))
+    stop = stopping.on_diminishing_return(rate, projected, expensive)
     budget = policy.sweep_budget(cost, strategy.data.shape, options.rank)
     return stopping.then_still(stop, min(budget, limit / 2))
 

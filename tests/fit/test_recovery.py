@@ -23,6 +23,9 @@ from tests.problems import add_noise
         ("offset", "denoised", 0),
         ("many modes", "masked", 0),
         ("many modes", "complete", 0),
+        # Imputation misleads the search on these.
+        ("many modes", "masked", 1007),
+        ("collinear", "masked", 1022),
     ],
 )
 def test_no_component_is_lost(family, fit, seed):

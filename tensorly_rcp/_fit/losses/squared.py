@@ -24,6 +24,7 @@ from ..._progress import Stopwatch
 from ..._solvers.loop import Iterate, Run
 from ..assembly import to_cp
 from ..denoising import denoised
+from ..imputation import has_misled
 from ..options import Options
 from ..output import Outcome, measured_error, rounding_matters, with_report
 from ..refinement import refine
@@ -48,7 +49,7 @@ class Squared(Loss):
             found = search(shared.with_options(rank=rank), options.rng)
             timer.lap("solve")
             run = refine(found.solver, found.runs[0])
-            outcome = _outcome(found, run)
+            outcome = _outcome(*_checked(found, run))
             timer.lap("refine")
             cp = to_cp(outcome.factors, options, data)
             if rounding_matters(cp, outcome.error, options, data):
@@ -80,9 +81,18 @@ def least_squares(strategy: Strategy, clock: Stopwatch) -> Outcome:
     """Search and refine, on a strategy that another loss has compressed."""
     found = search(strategy, strategy.options.rng)
     clock.lap("solve")
-    outcome = _outcome(found, refine(found.solver, found.runs[0]))
+    outcome = _outcome(*_checked(found, refine(found.solver, found.runs[0])))
     clock.lap("refine")
     return outcome
+
+
+def _checked(found: SearchResult, run: Run) -> tuple[SearchResult, Run]:
+    """Search and refine again without imputation, if that has failed."""
+    strategy = found.solver.strategy
+    if not has_misled(strategy, run):
+        return found, run
+    found = search(strategy.without_imputation(), strategy.options.rng)
+    return found, refine(found.solver, found.runs[0])
 
 
 def _outcome(found: SearchResult, run: Run) -> Outcome:
