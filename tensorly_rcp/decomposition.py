@@ -124,7 +124,8 @@ def randomized_parafac(
         The number of starts, each iterated to convergence; the best is kept. 1 makes a
         single run, with no restart. "auto" screens up to 16 for a few sweeps and
         finishes the best. It takes fewer at a high rank or where a sweep is expensive,
-        and one if the first leaves only noise.
+        and one if the first leaves only noise. With missing entries it adds up to 16
+        more if the best runs disagree.
     n_iter_max : int, default 1000
         Most iterations per start (per component for "deflation"). Automatic refinement
         counts towards it; an explicit `n_refine` comes on top.
