@@ -26,7 +26,7 @@ from .selection import RankSweep, rank_sweep, slice_diagnostics, split_half
 from .storage import load_cp, save_cp
 from .theory import compression_ratio, error_bound
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Bootstrap",
