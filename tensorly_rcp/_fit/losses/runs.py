@@ -101,8 +101,8 @@ class Solver:
             return stopping.on_gain(tol) if tol else stopping.never
         factor_sweeps = min(_MULTIPLICATIVE_PACE * self.budget, self.limit / 2)
         stop = stopping.then_still(stopping.on_plateau(_LEAST_GAIN), factor_sweeps)
-        # After a rejected step, whose turn is 0, the prior cannot settle any further.
-        return lambda r: (r.best.posterior.prior.settled or not r.turns[-1]) and stop(r)
+        # After a rejected step, the prior cannot settle any further.
+        return lambda r: (r.best.posterior.prior.settled or r.stalled) and stop(r)
 
     def new_run(self, start: Factors) -> Run:
         prior = self.loss.prior(self.problem, self.options)
