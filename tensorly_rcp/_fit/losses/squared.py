@@ -49,7 +49,8 @@ class Squared(Loss):
             found = search(shared.with_options(rank=rank), options.rng)
             timer.lap("solve")
             run = refine(found.solver, found.runs[0])
-            outcome = _outcome(*_checked(found, run))
+            found, run = _checked(found, run)
+            outcome = _outcome(found, run)
             timer.lap("refine")
             cp = to_cp(outcome.factors, options, data)
             if rounding_matters(cp, outcome.error, options, data):
