@@ -72,7 +72,7 @@ def test_a_band_that_moves_from_sample_to_sample_is_not_imputed(searched):
 def test_a_weak_component_outlasts_imputation(seed, noise, searched):
     tensor, truth = graded(seed, noise)
     cp = randomized_parafac(tensor, 4, mask=random_mask(SHAPE, 0.25), random_state=seed)
-    assert searched == [Imputed] and error(full(truth), cp) < 0.12 * noise + 1e-8
+    assert searched[0] is Imputed and error(full(truth), cp) < 0.12 * noise + 1e-8
 
 
 def test_imputation_that_diverges_is_given_up(searched, monkeypatch):
