@@ -12,7 +12,7 @@ from tensorly_rcp import randomized_parafac
 from tests import families
 
 # The tests use seeds below these.
-_FIRST_SEED = 1000
+_FIRST_SEED = 2000
 
 
 def _ratios(commit: str | None, fit: str, family: str, seed: int) -> list[float]:
