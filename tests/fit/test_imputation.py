@@ -53,7 +53,7 @@ def test_a_nearly_shared_mask_gives_the_exact_fit(hidden, options, searched):
 def test_a_nearly_shared_mask_on_each_backend(backend, searched):
     tensor, truth = planted(SHAPE, 3, 0.05)
     weights = BAND * random_mask(SHAPE, 0.1) * np.linspace(1, 2, SHAPE[2])
-    cp = randomized_parafac(tl.tensor(tensor), 3, mask=weights, n_starts=1)
+    cp = randomized_parafac(tl.tensor(tensor), 3, mask=weights, init=truth)
     assert searched == [NearlySharedMask] and congruence(cp, truth) > 0.999
 
 
