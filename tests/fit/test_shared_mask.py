@@ -143,3 +143,19 @@ def test_the_mean_of_the_prior_leaves_the_reported_error_true(seed):
     for cp in models:
         assert cp.report.relative_error == pytest.approx(error(tensor, cp, mask), 1e-12)
     assert error(full(models[0]), models[1]) > 1e-4
+
+
+@pytest.mark.parametrize(
+    "options", [{"hard_sparsity": {0: 30}}, {"non_negative": True}]
+)
+def test_a_constraint_on_the_shared_mode_holds_without_refinement(options):
+    cp = randomized_parafac(
+        TENSOR, RANK, mask=land(0), n_refine=0, random_state=0, **options
+    )
+    scores = cp.factors[0]
+    assert (
+        np.count_nonzero(scores) <= 30
+        if "hard_sparsity" in options
+        else scores.min() == 0
+    )
+    assert cp.report.relative_error == pytest.approx(error(TENSOR, cp, land(0)))

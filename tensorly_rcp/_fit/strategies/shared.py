@@ -105,7 +105,8 @@ class SharedMask(Observed):
         """A prior's mean moves the factor slightly out of the span of the basis, where
         the compressed error is inexact. Refinement corrects that; if it is skipped, the
         factor is projected back."""
-        if not model.posterior:
+        # An inexact one was measured on the data, and may have to obey a constraint.
+        if not (model.posterior and self.exact):
             return model
         if not skipped:
             return model._replace(free_energy=math.inf)
