@@ -51,11 +51,12 @@ def after_search(
     """Alternate imputation and sweeps, up to `limit` sweeps in all."""
     last_error = math.inf
     for _ in range(policy.MOST_IMPUTATIONS * bool(solver.strategy.imputation)):
+        if run.stop_reason != "tol":
+            break
         strategy = solver.strategy
         model = strategy.lift(run.best.factors)
         error, fraction = _error_and_noise(strategy, model)
-        gains = fraction > _tolerance(strategy) and error < last_error
-        if run.stop_reason != "tol" or not gains:
+        if not (fraction > _tolerance(strategy) and error < last_error):
             break
         solver = replace(solver, strategy=strategy.imputed_from(model))
         run = _continued(solver, run, solver.strategy.lower(model), limit)
