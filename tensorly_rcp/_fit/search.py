@@ -78,8 +78,7 @@ def _search(
     runs = [revived(solver, run, limit) for run in runs]
     if options.start and not options.n_starts:
         # The run from the caller's start is kept unless another is clearly better.
-        to_beat = (1 - solver.significant_gain) * solver.objective(first)
-        if solver.objective(runs[0]) >= to_beat:
+        if solver.objective(runs[0]) >= _to_beat(solver, first):
             runs = solver.advance([first], limit)
     elif options.restarts:
         many = count > policy.FEW_STARTS
@@ -92,6 +91,11 @@ def _search(
     return SearchResult(solver, runs, count)
 
 
+def _to_beat(solver: LeastSquaresSolver, run: Run) -> float:
+    """The objective below which another run is clearly better than this one."""
+    return (1 - solver.significant_gain) * solver.objective(run)
+
+
 def _started_again(
     solver: LeastSquaresSolver, run: Run, limit: int, rng: np.random.Generator
 ) -> Run:
@@ -101,9 +105,7 @@ def _started_again(
         if start is None:
             break
         trial = solver.solve(feasible(start, solver.options.constraints), limit)
-        if solver.objective(trial) > (1 - solver.significant_gain) * solver.objective(
-            run
-        ):
+        if solver.objective(trial) > _to_beat(solver, run):
             break
         run = trial
     return run
